@@ -16,6 +16,7 @@ from fklib.resampling._scheme import Scheme
 def advance(model: FeynmanKac, rng: Rng, t: int, old: Population, chosen: Selection) -> Population:
     """Take the particle system from time t - 1 to time t, once the parents have been chosen."""
     x_prev, eve = old.particles, old.eve
+    del old  # Its memory is free for the new generation.
     if chosen.ancestors is not None:  # Select: children copy their parent and its Eve index.
         x_prev, eve = take_both(x_prev, eve, chosen.ancestors)
         if len(eve) == 0:  # A scheme of random size may leave no children at all.
@@ -27,7 +28,7 @@ def advance(model: FeynmanKac, rng: Rng, t: int, old: Population, chosen: Select
 def begin(model: FeynmanKac, rng: Rng, n_runs: int, size: int) -> Population:
     """Draw and weigh the particles of time 0, each the Eve of its own family."""
     x = _calls.sample_initial(model, rng, n_runs * size)
-    chosen = Selection(None, None, np.full(n_runs, -math.log(size)), np.zeros(n_runs, bool))
+    chosen = Selection(None, None, np.full(n_runs, -math.log(size)), False)
     return weigh(model, 0, None, x, np.tile(np.arange(size), n_runs), chosen)
 
 
@@ -58,10 +59,10 @@ def select(
 
     Each child weighs 1 / size of the evidence, even if the number of children is random.
     """
-    n_runs, old_size = old.log_weights.shape
+    old_size = old.log_weights.shape[1]
     if threshold is None or (size != old_size and scheme.fixed_size):
         ancestors = scheme.select(rng, old.weights, size)
-        return Selection(ancestors, None, old.log_evidence - math.log(size), np.ones(n_runs, bool))
+        return Selection(ancestors, None, old.log_evidence - math.log(size), True)
     due = old.weights.ess < threshold * old_size
     if due.all():
         return select(rng, old, size, scheme, None)

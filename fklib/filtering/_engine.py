@@ -12,6 +12,7 @@ from fklib.filtering._lag import RecentAncestry
 from fklib.filtering._options import Options
 from fklib.filtering._population import Population
 from fklib.filtering._run import FilterRun
+from fklib.kernels.memory import reusing
 from fklib.model import FeynmanKac
 
 _WORKING_BYTES = 80  # Per particle besides its state: weights, ancestors and Eves, old and new.
@@ -61,21 +62,36 @@ class Engine:
 
     def run(self, model: FeynmanKac) -> list[FilterRun]:
         """Take every step, or as many as any run survives."""
-        while self.time + 1 < self._n_steps and len(self.finished) < self._n_runs:
-            self.step(model)
+        with reusing(self._n_runs * self.options.largest):
+            while self.time + 1 < self._n_steps and len(self.finished) < self._n_runs:
+                self._step(model)
         return [self.result(row) for row in range(self._n_runs)]
 
     def step(self, model: FeynmanKac) -> None:
-        """Advance by one time."""
+        """Advance by one time. If the model fails, the particles stay as they were."""
+        time, before = self.time, getattr(self, "_population", None)
+        try:
+            self._step(model)
+        finally:
+            if before is not None and self.time == time:
+                self._population = before
+
+    def _give_up_population(self) -> Population:
+        """Hand over the last reference, which nearly halves the memory of a run."""
+        population = self._population
+        del self._population
+        return population
+
+    def _step(self, model: FeynmanKac) -> None:
         t, options, rng = self.time + 1, self.options, self._rng
         size = options.size_at(t)
         if t == 0:
             new = _algorithm.begin(model, rng, self._n_runs, size)
             require_room(options, self._n_steps, new.particles.nbytes / len(new.particles))
         else:
-            old = self._population
-            chosen = _algorithm.select(rng, old, size, options.scheme.at(t), options.ess_threshold)
-            new = _algorithm.advance(model, rng, t, old, chosen)
+            scheme, threshold = options.scheme.at(t), options.ess_threshold
+            chosen = _algorithm.select(rng, self._population, size, scheme, threshold)
+            new = _algorithm.advance(model, rng, t, self._give_up_population(), chosen)
         self._population, self.time = new, t
         self._record(new)
         if new.any_extinct:
@@ -155,7 +171,7 @@ class Engine:
             read_only(now.particles[own].copy()),  # The model may reuse the array it returned.
             read_only(now.weights.normalised(row)),
             ancestors,
-            read_only(now.eve[own]),
+            read_only(now.eve[own].copy()),  # A view would keep the whole batch alive.
             _carried=None if carried is None else carried[row],
             _log_evidence=float(now.log_evidence[row]),
             _enoch=self._enoch(own, design),

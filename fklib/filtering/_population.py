@@ -18,7 +18,7 @@ class Selection(NamedTuple):
     ancestors: Indices | None  # None: every particle is its own parent.
     log_weights: Floats | None  # (runs, particles). None: all zero.
     log_scale: Floats  # Added to each run's log weights, it makes them sum to the evidence.
-    resampled: Array  # One flag per run.
+    resampled: Array | bool  # One flag per run, or one for all.
 
 
 class Population(NamedTuple):

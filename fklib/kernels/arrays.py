@@ -5,7 +5,19 @@ import numpy as np
 from fklib._types import Array, Floats, Indices
 from fklib.kernels.blocks import BLOCK, for_values
 from fklib.kernels.jit import kernel, operand
+from fklib.kernels.lanes import (
+    NARROW,
+    TABLE,
+    every,
+    load,
+    look_up,
+    look_up_is_quick,
+    store,
+    unsigned,
+)
+from fklib.kernels.memory import empty
 
+_WORDS = np.dtype(np.float64), np.dtype(np.int64)
 _WORTH_A_KERNEL = 2048  # NumPy has the smaller overhead on shorter arrays.
 
 
@@ -22,14 +34,21 @@ def _gather_two(
 ) -> None:
     span = slice(first * BLOCK, stop * BLOCK)
     chosen, target_a, target_b = indices[span], out_a[span], out_b[span]
-    for j in range(chosen.size):
-        i = np.uint64(chosen[j])
-        target_a[j], target_b[j] = a[i], b[i]
-
-
-def _suits_a_kernel(x: Array, indices: Indices) -> bool:
-    plain = x.ndim == 1 and x.itemsize == 8 and x.dtype.kind in "fi"
-    return plain and indices.size >= _WORTH_A_KERNEL
+    done, last_start = 0, min(a.size, b.size) - TABLE
+    while done < chosen.size:
+        start = chosen[np.uint64(done)]
+        offsets = load(chosen, done, NARROW, start) - start
+        # Sorted ancestors mostly lie close enough together for one look at each array.
+        if look_up_is_quick() and start <= last_start and every(unsigned(offsets) < TABLE):
+            store(target_a, done, look_up(a, start, offsets))
+            store(target_b, done, look_up(b, start, offsets))
+            done += NARROW
+            continue
+        end = min(done + NARROW, chosen.size) if look_up_is_quick() else chosen.size
+        for j in range(np.uint64(done), np.uint64(end)):
+            i = np.uint64(chosen[j])
+            target_a[j], target_b[j] = a[i], b[i]
+        done = end
 
 
 def _words(x: Array) -> Indices:
@@ -38,21 +57,22 @@ def _words(x: Array) -> Indices:
 
 def take(x: Array, indices: Indices) -> Array:
     """Return ``x[indices]`` for indices known to lie in ``range(len(x))``."""
-    if not _suits_a_kernel(x, indices):
+    if indices.size < _WORTH_A_KERNEL or x.ndim != 1 or x.dtype not in _WORDS:
         return x.take(indices, axis=0)
-    out = np.empty(indices.size, x.dtype)
-    for_values(_gather, out.size, _words(x), operand(indices, np.intp), out.view(np.int64))
-    return out
+    out = empty(indices.size, np.int64)
+    for_values(_gather, out.size, _words(x), operand(indices, np.intp), out)
+    return out.view(x.dtype)
 
 
-def take_both(a: Array, b: Array, indices: Indices) -> tuple[Array, Array]:
-    """Do `take` on two arrays, in one pass over the indices."""
-    if not (_suits_a_kernel(a, indices) and _suits_a_kernel(b, indices)):
-        return take(a, indices), take(b, indices)
-    out_a, out_b = np.empty(indices.size, a.dtype), np.empty(indices.size, b.dtype)
-    arrays = _words(a), _words(b), operand(indices, np.intp)
-    for_values(_gather_two, indices.size, *arrays, out_a.view(np.int64), out_b.view(np.int64))
-    return out_a, out_b
+def take_both(x: Array, labels: Indices, indices: Indices) -> tuple[Array, Indices]:
+    """Do `take` on states and their labels, in one pass over the indices."""
+    size = indices.size
+    if size < _WORTH_A_KERNEL or x.ndim != 1 or x.dtype not in _WORDS:
+        return x.take(indices, axis=0), take(labels, indices)
+    out, out_labels = empty(size, np.int64), empty(size, np.int64)
+    sources = _words(x), operand(labels, np.int64), operand(indices, np.intp)
+    for_values(_gather_two, size, *sources, out, out_labels)
+    return out.view(x.dtype), out_labels
 
 
 @kernel
@@ -66,8 +86,8 @@ def _count_nan(first: int, stop: int, x: Floats) -> int:
 
 def has_nan(x: Array) -> bool:
     """Tell whether any value, in any field of a structured array, is NaN."""
-    if x.dtype == np.float64 and x.size >= _WORTH_A_KERNEL and x.flags.c_contiguous:
-        return any(for_values(_count_nan, x.size, operand(x.reshape(-1))))
+    if x.dtype == np.float64 and x.flags.c_contiguous:
+        return any(for_values(_count_nan, x.size, operand(x.ravel())))
     if x.dtype.names:
         return any(has_nan(x[name]) for name in x.dtype.names)
     return x.dtype.kind in "fc" and bool(np.isnan(x).any())

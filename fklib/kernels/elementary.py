@@ -1,18 +1,17 @@
 """Exponential, logarithm, sine and cosine as straight-line code.
 
-A call to the C library stops LLVM from vectorising a loop; these polynomials do not. Each is a
-series on a reduced range, of the least degree that keeps the error below rounding.
+The C library takes one value at a time. These take lanes, and all but the exponential take scalars
+too. Each is a series on a reduced range, of the least degree that keeps the error below rounding.
 """
 
 import math
-from typing import Any
+from decimal import Context
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.polynomial import chebyshev, polyutils
 
 from fklib.kernels.jit import inline
+from fklib.kernels.lanes import TABLE, Lanes, from_bits, look_up, to_bits, where
 
 _LOG2_HIGH = float.fromhex("0x1.62e42feep-1")  # Short, so its product with an exponent is exact.
 _LOG2_LOW = 1.9082149292705877e-10
@@ -35,63 +34,60 @@ def _economise(taylor: list[float], domain: tuple[float, float], degree: int) ->
 
 
 # What follows the leading terms, which are exact: (e**r - 1 - r) / r**2, and so on.
-_EXP = _economise([1 / math.factorial(k) for k in range(2, 15)], (-0.347, 0.347), 9)
+_EXP = _economise([1 / math.factorial(k) for k in range(2, 10)], (-0.0217, 0.0217), 5)
 _LOG = _economise([2 / k for k in range(3, 25, 2)], (0, 0.0295), 6)
 _SIN = _economise([(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 10)], (0, 0.617), 5)
 _COS = _economise([(-1) ** k / math.factorial(2 * k) for k in range(1, 10)], (0, 0.617), 6)
 
-
-def _reinterpret(source: Any, target: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(target))
-
-    return intrinsic(lambda typing_context, value: (target(source), generate))
-
-
-to_bits = _reinterpret(types.float64, types.int64)
-from_bits = _reinterpret(types.int64, types.float64)
+# The bits of 2**(j / 16), less j where `_exp_parts` adds it together with the exponent.
+_ROOTS = np.array([float(Context(30).power(2, Context().divide(j, TABLE))) for j in range(TABLE)])
+_ROOT_BITS = _ROOTS.view(np.int64) - (np.arange(TABLE) << 48)
+_LOG_OF_NOTHING = -1023 * math.log(2.0)  # The bits of 2**-1023 come out as those of zero.
 
 
 @inline
-def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    """Apply Horner's rule to the odd and the even powers apart, which halves the wait."""
-    square, n = x * x, len(coefficients)
-    first, second = coefficients[0], coefficients[1]
-    for k in range(1, (n + 1) // 2):
-        first = first * square + coefficients[2 * k]
-    for k in range(1, n // 2):
-        second = second * square + coefficients[2 * k + 1]
-    return second * x + first if n % 2 else first * x + second
+def _polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    """Apply Horner's rule."""
+    value = x * coefficients[0] + coefficients[1]
+    for k in range(2, len(coefficients)):
+        value = value * x + coefficients[k]
+    return value
 
 
 @inline
-def _exp_parts(x: float) -> tuple[float, int]:
-    """Return e**r and k, where e**x = 2**k e**r and ``|r| <= log(2) / 2``."""
-    rounded = x * (1 / math.log(2.0)) + _ROUNDER
-    k = rounded - _ROUNDER
-    r = (x - k * _LOG2_HIGH) - k * _LOG2_LOW
-    return 1.0 + (r + r * r * _polynomial(r, _EXP)), to_bits(rounded) - _ROUNDER_BITS
+def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the bits of 2**(k / 16), and e**r - 1, where x = k log(2) / 16 + r and r is least."""
+    rounded = x * (TABLE / math.log(2.0)) + _ROUNDER
+    k, bits = rounded - _ROUNDER, to_bits(rounded)
+    r = (x - k * (_LOG2_HIGH / TABLE)) - k * (_LOG2_LOW / TABLE)
+    return look_up(_ROOT_BITS, 0, bits) + (bits << 48), r + r * r * _polynomial(r, _EXP)
 
 
 @inline
-def exp(x: float) -> float:
+def _clip(x: Lanes, low: float, high: float) -> Lanes:
+    x = where(x < low, low, x)  # Written as comparisons so that NaN passes through.
+    return where(x > high, high, x)
+
+
+@inline
+def exp(x: Lanes) -> Lanes:
     """Return e**x for any float."""
-    x = -746.0 if x < -746.0 else x  # Written as comparisons so that NaN passes through.
-    fraction, power = _exp_parts(710.0 if x > 710.0 else x)
-    # Two factors, because 2**k alone is out of range when the result is huge or subnormal.
-    half = power >> 1
-    return fraction * from_bits((half + 1023) << 52) * from_bits((power - half + 1023) << 52)
+    bits, excess = _exp_parts(_clip(x, -746.0, 710.0))
+    # Two factors, because the power alone is out of range when the result is huge or subnormal.
+    factor = where(x < 0.0, 2.0**-64, 2.0**64)
+    power = from_bits(bits + (1023 << 52) - to_bits(factor))
+    return (power + power * excess) * factor
 
 
 @inline
-def exp_weight(x: float) -> float:
-    """Return e**x for x <= 0 or NaN, more quickly. It is zero below about 1e-308."""
-    fraction, power = _exp_parts(-709.0 if x < -709.0 else x)
-    return fraction * from_bits((power + 1023) << 52)
+def exp_weight(x: Lanes) -> Lanes:
+    """Return e**x more quickly. It falls to zero at about 1e-308, and stops rising at e**300."""
+    bits, excess = _exp_parts(_clip(x, _LOG_OF_NOTHING, 300.0))
+    return from_bits(bits) + from_bits(bits) * excess
 
 
 @inline
-def log(x: float) -> float:
+def log(x: Lanes) -> Lanes:
     """Return log(x) for a finite x above 1e-308, as every uniform is. Nothing else is handled."""
     power = (to_bits(x) - _SQRT_HALF_BITS) >> 52
     f = from_bits(to_bits(x) - (power << 52)) - 1.0
@@ -102,7 +98,7 @@ def log(x: float) -> float:
 
 
 @inline
-def sin_cos(angle: float) -> tuple[float, float]:
+def sin_cos(angle: Lanes) -> tuple[Lanes, Lanes]:
     """Return the sine and cosine of an angle between -pi/4 and pi/4."""
     square = angle * angle
     sin = angle + angle * square * _polynomial(square, _SIN)

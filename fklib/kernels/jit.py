@@ -30,13 +30,10 @@ def inline(function: Kernel) -> Kernel:
     return _compile(function, fastmath={"contract"}, forceinline=True)
 
 
-def reduction(function: Kernel) -> Kernel:
-    """Compile a sum whose terms may be regrouped into vector lanes."""
-    return _compile(function, fastmath={"contract", "reassoc"})
-
-
 def operand(values: Any, dtype: DTypeLike = np.float64) -> Array:
     """Return a contiguous read-only view, so that each kernel is compiled for one type only."""
-    view = np.ascontiguousarray(values, dtype).view()
-    view.setflags(write=False)
-    return view
+    array = np.ascontiguousarray(values, dtype)
+    if array.flags.writeable:
+        array = array.view()
+        array.setflags(write=False)
+    return array

@@ -12,6 +12,7 @@ from fklib.kernels import random, selection
 from fklib.kernels.blocks import BLOCK, for_blocks, for_values
 from fklib.kernels.elementary import exp, log
 from fklib.kernels.jit import inline, kernel
+from fklib.kernels.lanes import WIDE, Lanes, load, store, where
 from fklib.kernels.weights import Weights, from_linear
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
@@ -110,11 +111,10 @@ def share_down_tree(rng: Rng, dues: Dues) -> Indices:
 
 
 @inline
-def _chance_of_none(p: float, size: int) -> float:
+def _chance_of_none(p: Lanes, size: int) -> Lanes:
     """Return (1 - p)**size for p up to 1/2. The ratio undoes the rounding of 1 - p (Kahan)."""
-    q = max(1.0 - p, 0.5)
-    log_q = log(q) * (p / (1.0 - q)) if q < 1.0 else -p
-    return exp(size * log_q)
+    q = where(p < 0.5, 1.0 - p, 0.5)
+    return exp(size * where(q < 1.0, log(q) * (p / (1.0 - q)), 0.0 - p))
 
 
 @kernel
@@ -124,8 +124,8 @@ def _invert_binomials(first: int, stop: int, u: Floats, p: Floats, size: int, ou
     for block in range(first, stop):
         own = slice(block * BLOCK, (block + 1) * BLOCK)
         uniforms, chances, counts = u[own], p[own], out[own]
-        for i in range(counts.size):
-            none[i] = _chance_of_none(chances[i], size)
+        for i in range(0, counts.size, WIDE):
+            store(none, i, _chance_of_none(load(chances, i, WIDE, 0.0), size))
         for i in range(counts.size):
             if size * chances[i] > _LARGEST_TO_INVERT or chances[i] > 0.5:
                 counts[i] = -1

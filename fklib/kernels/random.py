@@ -7,14 +7,16 @@ seed 16 copies of Doty-Humphrey's SFC64, also one of NumPy's generators, which i
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from fklib._types import Floats, Rng
 from fklib.kernels.blocks import BLOCK, for_values
-from fklib.kernels.elementary import from_bits, log, sin_cos
-from fklib.kernels.jit import Kernel, inline, kernel
-from fklib.kernels.lanes import STREAMS, sfc64_uniforms
+from fklib.kernels.elementary import log, sin_cos
+from fklib.kernels.jit import Kernel, inline, kernel, operand
+from fklib.kernels.lanes import WIDE, Lanes, from_bits, load, prefetch, repeat, sqrt, store, where
+from fklib.kernels.memory import empty
 
 _LOW = np.uint64(0xFFFFFFFF)
 _32 = np.uint64(32)
@@ -22,6 +24,7 @@ _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 _ONE_BITS = 1023 << 52
 _WORTH_SEEDING = 256
+_NO_MEAN = operand(np.empty(0))
 _SEEDS_AT = 2**62  # A position that no array reaches.
 
 
@@ -48,15 +51,29 @@ def philox(key: int, position: int, block: int) -> tuple[np.uint64, np.uint64]:
 
 
 @inline
-def _unit(bits: np.uint64) -> float:
+def _unit(bits: Lanes) -> Lanes:
     """Map the top 52 bits to the midpoints of a grid on (0, 1): never 0, never 1."""
-    return from_bits(np.int64(bits >> np.uint64(12)) | _ONE_BITS) - (1.0 - 2.0**-53)
+    return from_bits((bits >> np.uint64(12)) | np.uint64(_ONE_BITS)) - (1.0 - 2.0**-53)
+
+
+@inline
+def _fill_from_streams(key: int, block: int, out: Floats) -> None:
+    """Run ``WIDE`` generators SFC64 side by side, in whole rounds of one number from each."""
+    seeds, n = out.view(np.uint64), 3 * WIDE // 2
+    for i in range(n):
+        seeds[i], seeds[n + i] = philox(key, _SEEDS_AT + i, block)
+    a, b, c = load(seeds, 0, WIDE, 0), load(seeds, WIDE, WIDE, 0), load(seeds, 2 * WIDE, WIDE, 0)
+    counter = repeat(np.uint64(1), WIDE)
+    for i in range(0, out.size, WIDE):
+        bits = a + b + counter
+        a, b, c, counter = b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + bits, counter + 1
+        store(out, i, _unit(bits))
 
 
 @kernel
 def fill_uniform(key: int, block: int, out: Floats) -> None:
     """Fill the contiguous array ``out`` with uniforms on (0, 1)."""
-    rest = out.size % STREAMS if out.size >= _WORTH_SEEDING else out.size
+    rest = out.size % WIDE if out.size >= _WORTH_SEEDING else out.size
     half = rest // 2
     front, back = out[:half], out[half:]
     for i in range(half):
@@ -65,43 +82,53 @@ def fill_uniform(key: int, block: int, out: Floats) -> None:
     if rest % 2:
         out[rest - 1] = _unit(philox(key, half, block)[0])
     if rest < out.size:
-        seeds, n = out[rest:].view(np.uint64), 3 * STREAMS // 2
-        for i in range(n):
-            seeds[i], seeds[n + i] = philox(key, _SEEDS_AT + i, block)
-        sfc64_uniforms(out, rest)
+        _fill_from_streams(key, block, out[rest:])
 
 
 @kernel
 def fill_exponential(key: int, block: int, out: Floats) -> None:
     """Fill ``out`` with standard exponentials."""
     fill_uniform(key, block, out)
-    for i in range(out.size):
-        out[i] = -log(out[i])
+    for i in range(0, out.size, WIDE):
+        store(out, i, 0.0 - log(load(out, i, WIDE, 1.0)))
 
 
 @inline
-def _box_muller(u: float, v: float) -> tuple[float, float]:
-    radius = math.sqrt(-2.0 * log(u))
+def _on_circle(radius: Lanes, v: Lanes) -> tuple[Lanes, Lanes]:
+    """Turn a uniform v into a uniform point of the circle."""
     # v picks a quarter of the circle and an angle within it, so no range reduction is needed.
     opposite = v >= 0.5
-    v = 2.0 * v - (1.0 if opposite else 0.0)
+    v = 2.0 * v - where(opposite, 1.0, 0.0)
     mirrored = v >= 0.5
-    sin, cos = sin_cos((v - (0.75 if mirrored else 0.25)) * math.pi)
-    radius = -radius if opposite else radius
-    return radius * (sin if mirrored else cos), radius * (cos if mirrored else sin)
+    sin, cos = sin_cos((v - where(mirrored, 0.75, 0.25)) * math.pi)
+    radius = where(opposite, 0.0 - radius, radius)
+    return radius * where(mirrored, sin, cos), radius * where(mirrored, cos, sin)
 
 
 @kernel
-def fill_normal(key: int, block: int, out: Floats) -> None:
-    """Fill ``out`` with standard normals, by Box and Muller's transform."""
-    half = out.size // 2
-    front, back = out[:half], out[half:]
-    fill_uniform(key, block, out[: 2 * half])
-    for i in range(half):
-        front[i], back[i] = _box_muller(front[i], back[i])
-    if out.size % 2:
-        a, b = philox(key, half, block)
-        out[-1] = _box_muller(_unit(a), _unit(b))[0]
+def _normal_blocks(
+    first: int, stop: int, key: int, x: Floats, slope: float, scale: float, out: Floats
+) -> None:
+    for block in range(first, stop):
+        old, new = x[block * BLOCK : (block + 1) * BLOCK], out[block * BLOCK : (block + 1) * BLOCK]
+        half = new.size // 2
+        front, back = new[:half], new[half : 2 * half]
+        fill_uniform(key, block, new[: 2 * half])
+        for i in range(0, half, WIDE):
+            prefetch(old, 2 * i)
+            prefetch(old, 2 * i + WIDE)
+            store(front, i, -2.0 * log(load(front, i, WIDE, 0.5)))
+        for i in range(0, half, WIDE):  # One loop would have more constants than registers.
+            prefetch(new, BLOCK + 2 * i)
+            prefetch(new, BLOCK + 2 * i + WIDE)
+            radius = scale * sqrt(load(front, i, WIDE, 0.0))
+            z, w = _on_circle(radius, load(back, i, WIDE, 0.5))
+            store(front, i, slope * load(old, i, WIDE, 0.0) + z)
+            store(back, i, slope * load(old, half + i, WIDE, 0.0) + w)
+        if new.size % 2:
+            a, b = philox(key, half, block)
+            mean = slope * old[-1] if old.size else 0.0
+            new[-1] = mean + _on_circle(scale * sqrt(-2.0 * log(_unit(a))), _unit(b))[0]
 
 
 @kernel
@@ -116,16 +143,11 @@ def _exponential_blocks(first: int, stop: int, key: int, out: Floats) -> None:
         fill_exponential(key, block, out[block * BLOCK : (block + 1) * BLOCK])
 
 
-@kernel
-def _normal_blocks(first: int, stop: int, key: int, out: Floats) -> None:
-    for block in range(first, stop):
-        fill_normal(key, block, out[block * BLOCK : (block + 1) * BLOCK])
-
-
-def _draw(fill: Kernel, rng: Rng, shape: int | tuple[int, ...]) -> Floats:
-    out = np.empty(shape)
-    for_values(fill, out.size, draw_key(rng), out.reshape(-1))
-    return out
+def _draw(fill: Kernel, rng: Rng, shape: int | tuple[int, ...], *law: Any) -> Floats:
+    size = math.prod(shape) if isinstance(shape, tuple) else shape
+    out = empty(size)
+    for_values(fill, size, draw_key(rng), *law, out)
+    return out.reshape(shape)
 
 
 def uniform(rng: Rng, shape: int | tuple[int, ...]) -> Floats:
@@ -139,5 +161,11 @@ def exponential(rng: Rng, shape: int | tuple[int, ...]) -> Floats:
 
 
 def normal(rng: Rng, shape: int | tuple[int, ...]) -> Floats:
-    """Draw standard normals."""
-    return _draw(_normal_blocks, rng, shape)
+    """Draw standard normals, by Box and Muller's transform."""
+    return _draw(_normal_blocks, rng, shape, _NO_MEAN, 0.0, 1.0)
+
+
+def autoregress(rng: Rng, x: Floats, slope: float, scale: float) -> Floats:
+    """Draw from N(slope * x, scale**2), value by value."""
+    x = operand(x)
+    return _draw(_normal_blocks, rng, x.shape, x.ravel(), slope, scale)

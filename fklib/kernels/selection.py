@@ -1,21 +1,20 @@
-"""Resampling in O(N), without unpredictable branches.
+"""Resampling in O(N), a block of particles at a time.
 
-Each scheme lays sorted points along the cumulative weights. Counting the points below a particle's
-interval gives the slot of its first child. Writing the particle's index there (a childless one is
-overwritten by the next) and taking a running maximum fills in the other children.
+Each scheme lays sorted points along the cumulative weights, and so first learns how many children
+fall to each block.
 
 The functions take one row of weights per population and return sorted indices into the flattened
 rows.
 """
 
-import math
-
 import numpy as np
 
-from fklib._types import Floats, Indices, Rng
+from fklib._types import Array, Floats, Indices, Rng
 from fklib.kernels.blocks import BLOCK, for_blocks
 from fklib.kernels.jit import inline, kernel, operand
-from fklib.kernels.lanes import LOOK_AHEAD, count_below, running_max
+from fklib.kernels.lanes import TABLE
+from fklib.kernels.memory import empty
+from fklib.kernels.parents import SPARE_MARKS, accumulate, fill_forward, merge, space_evenly
 from fklib.kernels.random import draw_key, fill_exponential
 from fklib.kernels.weights import Weights
 
@@ -32,19 +31,8 @@ def _trim(weights: Floats) -> Floats:
 
 
 @inline
-def _clear(slots: Indices) -> None:
-    for j in range(slots.size):  # A slice assignment is not vectorised.
-        slots[j] = 0
-
-
-@inline
-def _spread(first_slots: Indices, parent: int, children: Indices) -> None:
-    """Fill ``children`` from the slot of each particle's first child."""
-    _clear(children)
-    for i in range(first_slots.size):
-        if first_slots[i] < children.size:
-            children[_u(first_slots[i])] = parent + i
-    running_max(children, parent)
+def _at_least(size: int, scratch: Array) -> Array:
+    return scratch if scratch.size >= size else np.empty(size + size // 4, scratch.dtype)
 
 
 @inline
@@ -63,33 +51,13 @@ def _count_strata(position: float, offsets: Floats, size: int) -> int:
     return k + (offsets[_u(min(k, offsets.size - 1))] < position - k)
 
 
-@inline
-def _mark_evenly(
-    weights: Floats, scale: float, gap: float, parent: int, steps: Indices, children: Indices
-) -> None:
-    """Mark first children for points one apart, of which the first is ``gap`` away.
-
-    Sums of integers are three times as quick as those of floats, and the slot is then a shift.
-    """
-    bits = 61 - int(math.log2(children.size + 2))
-    one = float(1 << bits)
-    for i in range(weights.size):
-        steps[i] = int(weights[i] * (scale * one) + 0.5)
-    position = (1 << bits) - 1 - min(max(int(gap * one), 0), (1 << bits) - 1)
-    for i in range(weights.size):
-        slot = position >> bits
-        if slot >= children.size:
-            break
-        children[_u(slot)] = parent + i
-        position += steps[i]
-
-
 @kernel
 def _strata_blocks(
     first: int, stop: int, weights: Floats, cumulative: Floats, offsets: Floats, out: Indices
 ) -> None:
     size = out.shape[1]
-    steps = np.empty(min(BLOCK, weights.shape[1]), np.intp)
+    edges = np.empty(min(BLOCK, weights.shape[1]) + TABLE, np.intp)
+    marks, points = np.empty(0, np.int32), np.empty(0, np.intp)
     for job in range(first, stop):
         row, block = divmod(job, cumulative.shape[1] - 1)
         low, high, total = cumulative[row, block], cumulative[row, block + 1], cumulative[row, -1]
@@ -98,48 +66,36 @@ def _strata_blocks(
         u, scale = offsets[row], size / total
         begin = _count_strata(_rounded(low, scale), u, size)
         end = size if high == total else _count_strata(_rounded(high, scale), u, size)
+        if begin == end:
+            continue
         own = _trim(weights[row, block * BLOCK : (block + 1) * BLOCK])
         children, parent = out[row, begin:end], row * weights.shape[1] + block * BLOCK
-        _clear(children)
+        m, gap = end - begin, begin - low * scale
         if u.size == 1:
-            _mark_evenly(own, scale, begin + u[0] - low * scale, parent, steps, children)
+            marks = _at_least(m + SPARE_MARKS, marks)
+            space_evenly(own, scale, gap + u[0], parent, edges, marks, children)
         else:
-            for i in range(own.size):
-                slot = _count_strata(_rounded(low, scale), u, size)
-                if slot >= end:
-                    break
-                children[_u(slot - begin)] = parent + i
-                low += own[i]
-        running_max(children, parent)
+            points, u, unit = _at_least(m, points), u[begin:end], 2.0**61 / (m + 2)
+            for j in range(m):
+                points[j] = int(max(gap + j + u[j], 0.0) * unit)
+            merge(own, scale * unit, points[:m], parent, edges, children)
 
 
 def strata(weights: Weights, offsets: Floats, size: int) -> Indices:
     """Select at the points (k + offset) / size, with one offset per row or one per point."""
     scaled, cumulative = weights.scaled, weights.cumulative
-    out = np.empty((len(scaled), size), np.intp)
+    out = empty(len(scaled) * size, np.intp)
     jobs = cumulative.size - len(scaled)
-    for_blocks(_strata_blocks, jobs, scaled.size, scaled, cumulative, operand(offsets), out)
-    return out.reshape(-1)
-
-
-@inline
-def _sorted_points(key: int, block: int, m: int, points: Floats, below: Indices) -> float:
-    """Draw m sorted uniforms by exponential spacings, and return the length that they span.
-
-    That length is near m. ``below[k]`` is the number of points below the integer k, or fewer.
-    """
-    fill_exponential(key, block, points[: m + 1])
-    _clear(below)
-    length, last = 0.0, below.size - 1
-    for j in range(m):
-        length += points[j]
-        points[j] = length
-        below[_u(min(int(length) + 1, last))] = j + 1
-    below[last] = 0  # Written by every point beyond the table.
-    running_max(below, 0)
-    length += points[m]
-    points[m : m + LOOK_AHEAD + 1] = math.inf
-    return length
+    for_blocks(
+        _strata_blocks,
+        jobs,
+        scaled.size,
+        scaled,
+        cumulative,
+        operand(offsets),
+        out.reshape(len(scaled), size),
+    )
+    return out
 
 
 @kernel
@@ -152,33 +108,37 @@ def _multinomial_blocks(
     key: int,
     out: Indices,
 ) -> None:
-    slots = np.empty(min(BLOCK, weights.shape[1]), np.intp)
-    points, below = np.empty(0), np.empty(0, np.intp)
+    edges, points = np.empty(min(BLOCK, weights.shape[1]) + TABLE, np.intp), np.empty(0, np.intp)
     for job in range(first, stop):
         row, block = divmod(job, cumulative.shape[1] - 1)
         children = out[row, (ends[row, block - 1] if block else 0) : ends[row, block]]
         m = children.size
         if m == 0:
             continue
-        if points.size <= m + m // 16 + LOOK_AHEAD:
-            room = m + m // 4 + LOOK_AHEAD + 1
-            points, below = np.empty(room), np.empty(room, np.intp)
-        table = below[: m + m // 16 + 1]
-        length = _sorted_points(key, job, m, points, table)
-        scale = length / max(cumulative[row, block + 1] - cumulative[row, block], 1e-290)
+        # The sums of m + 1 exponentials, over the last of them, are m sorted uniforms.
+        points = _at_least(m + 1, points)
+        spacings = points[: m + 1].view(np.float64)
+        fill_exponential(key, job, spacings)
+        accumulate(spacings, 2.0**55 / (m + 1), points)  # No spacing reaches 2**6.
+        scale = points[m] / max(cumulative[row, block + 1] - cumulative[row, block], 1e-280)
         own = _trim(weights[row, block * BLOCK : (block + 1) * BLOCK])
-        passed = 0.0
-        for i in range(own.size):
-            position = passed * scale
-            count = table[_u(min(int(position), table.size - 1))]
-            found = count_below(points, count, position)
-            while found == LOOK_AHEAD:  # Rare: a unit interval holds one point on average.
-                count += found
-                found = count_below(points, count, position)
-            slots[i] = count + found
-            passed += own[i]
-        # Apart from the search, or each store would hold up the loads after it.
-        _spread(slots[: own.size], row * weights.shape[1] + block * BLOCK, children)
+        merge(own, scale, points[:m], row * weights.shape[1] + block * BLOCK, edges, children)
+
+
+@kernel
+def _shares(cumulative: Floats, row: int) -> Floats:
+    """Return the blocks' shares of a row's weight, as far as the last block that has any.
+
+    NumPy's multinomial gives its last category whatever rounding leaves.
+    """
+    sums = cumulative[row]
+    n = sums.size - 1
+    while n > 1 and sums[n - 1] == sums[-1]:
+        n -= 1
+    shares = np.empty(n)
+    for block in range(n):
+        shares[block] = (sums[block + 1] - sums[block]) / sums[-1]
+    return shares
 
 
 def draw_parents(rng: Rng, weights: Weights, sizes: int | Indices, out: Indices) -> None:
@@ -187,33 +147,33 @@ def draw_parents(rng: Rng, weights: Weights, sizes: int | Indices, out: Indices)
     ``sizes`` is one number for all rows, or a column. Each row of ``out`` is filled that far.
     """
     scaled, cumulative = weights.scaled, weights.cumulative
-    ends = np.full((len(scaled), cumulative.shape[1] - 1), sizes, np.intp)
+    ends = np.empty((len(scaled), cumulative.shape[1] - 1), np.intp)
+    ends[:] = sizes
     if ends.shape[1] > 1:
-        for row, sums in enumerate(cumulative):
-            mass = sums[1:] - sums[:-1]
-            # NumPy gives the last category whatever rounding leaves, so it must have weight.
-            last = int(np.searchsorted(sums, sums[-1]))
-            ends[row, :last] = rng.multinomial(ends[row, -1], mass[:last] / sums[-1]).cumsum()
+        for row in range(len(ends)):
+            shares = _shares(cumulative, row)
+            ends[row, : len(shares)] = rng.multinomial(ends[row, -1], shares).cumsum()
     key = draw_key(rng)
     for_blocks(_multinomial_blocks, ends.size, scaled.size, scaled, cumulative, ends, key, out)
 
 
 def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
     """Draw ``size`` independent parents from each row."""
-    out = np.empty((len(weights.scaled), size), np.intp)
-    draw_parents(rng, weights, size, out)
-    return out.reshape(-1)
+    out = empty(len(weights.scaled) * size, np.intp)
+    draw_parents(rng, weights, size, out.reshape(len(weights.scaled), size))
+    return out
 
 
 @kernel
 def _expand(counts: Indices, out: Indices) -> None:
-    _clear(out)
+    for j in range(out.size):
+        out[j] = 0
     slot = 0
-    for i in range(counts.size):  # As `_spread`, with no array of slots to allocate.
+    for i in range(counts.size):  # Mark first children, as `space_evenly` does.
         if slot < out.size:
             out[_u(slot)] = i
         slot += counts[i]
-    running_max(out, 0)
+    fill_forward(out, 0, out)
 
 
 def expand_counts(counts: Indices) -> Indices:

@@ -6,10 +6,14 @@ take turns. So each thread here keeps to its own share of the cores, where the s
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from queue import SimpleQueue
 from typing import Any
+
+_Task = Callable[[], Any]
 
 
 def _allowed_cores() -> tuple[int, ...]:
@@ -23,29 +27,56 @@ def _keep_to(cores: tuple[int, ...]) -> None:
             os.sched_setaffinity(0, cores)
 
 
-def _pool(cores: tuple[int, ...], n_shares: int, first: int) -> ThreadPoolExecutor:
-    shares = [cores[k::n_shares] or cores for k in range(first, n_shares)]
-    return ThreadPoolExecutor(len(shares), "fklib", lambda: _keep_to(shares.pop()))
+def _shares(cores: tuple[int, ...], n_shares: int) -> list[tuple[int, ...]]:
+    return [cores[k::n_shares] or cores for k in range(n_shares)]
 
 
 def thread_pool(n_threads: int) -> ThreadPoolExecutor:
     """Start threads that divide the cores between them."""
-    return _pool(_allowed_cores(), n_threads, 0)
+    shares = _shares(_allowed_cores(), n_threads)
+    return ThreadPoolExecutor(n_threads, "fklib", lambda: _keep_to(shares.pop()))
 
 
-@functools.lru_cache(maxsize=4)
-def _helpers(cores: tuple[int, ...], n_shares: int, process_id: int) -> ThreadPoolExecutor:
-    # Keyed on the process because threads do not survive a fork.
-    return _pool(cores, n_shares, 1)
+def _answer(task: _Task, reply: SimpleQueue[Any]) -> None:
+    try:
+        reply.put((task(), None))
+    except BaseException as error:  # The caller is waiting, and raises it.
+        reply.put((None, error))
 
 
-def side_by_side(tasks: list[Callable[[], Any]]) -> list[Any]:
+def _serve(cores: tuple[int, ...], inbox: SimpleQueue[Any]) -> None:
+    _keep_to(cores)
+    while True:
+        _answer(*inbox.get())  # No name here keeps the task's arrays alive.
+
+
+@functools.cache
+def _helpers(cores: tuple[int, ...], n_shares: int, process_id: int) -> list[SimpleQueue[Any]]:
+    """Start threads and return their inboxes. A pool's futures are slower to hand over.
+
+    Keyed on the process because threads do not survive a fork.
+    """
+    inboxes: list[SimpleQueue[Any]] = [SimpleQueue() for _ in range(1, n_shares)]
+    for args in zip(_shares(cores, n_shares)[1:], inboxes, strict=True):
+        threading.Thread(target=_serve, args=args, name="fklib", daemon=True).start()
+    return inboxes
+
+
+def side_by_side(tasks: list[_Task]) -> list[Any]:
     """Run two or more tasks of about equal length at once, the first on the calling thread."""
     cores = _allowed_cores()
-    pool = _helpers(cores, len(tasks), os.getpid())
+    inboxes = _helpers(cores, len(tasks), os.getpid())
+    replies: list[SimpleQueue[Any]] = [SimpleQueue() for _ in inboxes]
     try:
         _keep_to(cores[:: len(tasks)])
-        others = [pool.submit(task) for task in tasks[1:]]
-        return [tasks[0](), *(other.result() for other in others)]
+        for inbox, task, reply in zip(inboxes, tasks[1:], replies, strict=True):
+            inbox.put((task, reply))
+        results = [tasks[0]()]
+        for reply in replies:
+            result, error = reply.get()
+            if error is not None:
+                raise error
+            results.append(result)
+        return results
     finally:
         _keep_to(cores)

@@ -7,14 +7,17 @@ import numpy as np
 
 from fklib._types import Floats
 from fklib.kernels.blocks import BLOCK, count_blocks, for_blocks
-from fklib.kernels.elementary import exp_weight, from_bits, to_bits
-from fklib.kernels.jit import inline, kernel, operand, reduction
+from fklib.kernels.elementary import exp_weight
+from fklib.kernels.jit import Kernel, inline, kernel, operand
+from fklib.kernels.lanes import WIDE, from_bits, load, repeat, store, to_bits, total
+from fklib.kernels.memory import empty
 
 _MAGNITUDE = 2**63 - 1
+_LARGEST_TOTAL = 2.0**36  # The exponents are then below 25, and lose little by rounding.
 
 
 class Weights(NamedTuple):
-    """Weights with one row per population, each row scaled so that its largest is 1."""
+    """Weights with one row per population, each row scaled so that it sums to 1 or more."""
 
     scaled: Floats
     cumulative: Floats  # Sum of the scaled weights before each block, then the total.
@@ -32,94 +35,92 @@ def _ordered(bits: int) -> int:
     return bits ^ ((bits >> 63) & _MAGNITUDE)
 
 
-@kernel
-def _block_maxima(first: int, stop: int, log_weights: Floats, partial: Floats) -> None:
-    for job in range(first, stop):
-        row, block = divmod(job, partial.shape[2])
-        values = log_weights[row, block * BLOCK : (block + 1) * BLOCK]
-        top = _ordered(to_bits(-math.inf))
-        for i in range(values.size):  # LLVM vectorises a maximum of integers, not of floats.
-            top = max(top, _ordered(to_bits(values[i])))
-        partial[0, row, block] = from_bits(_ordered(top))
-
-
-@reduction
-def _sums(values: Floats) -> tuple[float, float]:
-    total, squares = 0.0, 0.0
-    for i in range(values.size):
-        total += values[i]
-        squares += values[i] * values[i]
-    return total, squares
-
-
 @inline
-def _shift(maxima: Floats) -> float:
-    top = -math.inf
-    for value in maxima:
-        top = max(top, value)
-    return top if top > -math.inf else 0.0
+def _shift(values: Floats) -> float:
+    """Return the largest value, or zero if that is -inf."""
+    top = _ordered(to_bits(-math.inf))
+    for i in range(values.size):  # LLVM vectorises a maximum of integers, not of floats.
+        top = max(top, _ordered(to_bits(values[i])))
+    largest: float = from_bits(_ordered(top))
+    return largest if largest > -math.inf else 0.0
 
 
 @kernel
-def _exponentiate(first: int, stop: int, log_weights: Floats, partial: Floats, out: Floats) -> None:
+def _exponentiate(
+    first: int, stop: int, log_weights: Floats, n_scouts: int, partial: Floats, out: Floats
+) -> None:
     shift = 0.0
     for job in range(first, stop):
-        row, block = divmod(job, partial.shape[2])
+        row, block = divmod(job, partial.shape[1])
         if job == first or block == 0:
-            shift = _shift(partial[0, row])
+            shift = _shift(log_weights[row, :n_scouts])
         values = log_weights[row, block * BLOCK : (block + 1) * BLOCK]
         scaled = out[row, block * BLOCK : (block + 1) * BLOCK]
-        for i in range(values.size):
-            scaled[i] = exp_weight(values[i] - shift)
-        partial[1, row, block], partial[2, row, block] = _sums(scaled)
+        sums = squares = repeat(0.0, WIDE)
+        for i in range(0, values.size, WIDE):
+            weights = exp_weight(load(values, i, WIDE, -math.inf) - shift)
+            store(scaled, i, weights)
+            sums += weights
+            squares += weights * weights
+        partial[row, block] = shift, total(sums), total(squares)
 
 
 @kernel
-def _block_sums(first: int, stop: int, scaled: Floats, partial: Floats) -> None:
+def _divide(
+    first: int, stop: int, given: Floats, tops: Floats, partial: Floats, out: Floats
+) -> None:
     for job in range(first, stop):
-        row, block = divmod(job, partial.shape[2])
-        values = scaled[row, block * BLOCK : (block + 1) * BLOCK]
-        partial[1, row, block], partial[2, row, block] = _sums(values)
+        row, block = divmod(job, partial.shape[1])
+        values = given[row, block * BLOCK : (block + 1) * BLOCK]
+        scaled = out[row, block * BLOCK : (block + 1) * BLOCK]
+        sums = squares = repeat(0.0, WIDE)
+        for i in range(0, values.size, WIDE):
+            weights = load(values, i, WIDE, 0.0) / tops[row]
+            store(scaled, i, weights)
+            sums += weights
+            squares += weights * weights
+        partial[row, block] = math.log(tops[row]), total(sums), total(squares)
 
 
 @kernel
-def _totals(partial: Floats, cumulative: Floats, log_total: Floats, ess: Floats) -> None:
-    for row in range(partial.shape[1]):
-        total, squares = 0.0, 0.0
+def _add_up(partial: Floats, cumulative: Floats, log_total: Floats, ess: Floats) -> bool:
+    """Combine the blocks of each row, and tell whether every total is of moderate size."""
+    moderate = True
+    for row in range(len(partial)):
+        shift, mass, squares = 0.0, 0.0, 0.0
         cumulative[row, 0] = 0.0
-        for block in range(partial.shape[2]):
-            total += partial[1, row, block]
-            squares += partial[2, row, block]
-            cumulative[row, block + 1] = total
-        log_total[row] = _shift(partial[0, row]) + math.log(total)
-        ess[row] = total * (total / squares) if total > 0.0 else 0.0
+        for block in range(partial.shape[1]):
+            shift = partial[row, block, 0]
+            mass += partial[row, block, 1]
+            squares += partial[row, block, 2]
+            cumulative[row, block + 1] = mass
+        log_total[row] = shift + math.log(mass)
+        ess[row] = mass * (mass / squares) if mass > 0.0 else 0.0
+        moderate &= 1.0 <= mass < _LARGEST_TOTAL
+    return moderate
 
 
-def _finish(scaled: Floats, partial: Floats) -> Weights:
-    _, rows, blocks = partial.shape
-    weights = Weights(scaled, np.empty((rows, blocks + 1)), np.empty(rows), np.empty(rows))
-    _totals(partial, weights.cumulative, weights.log_total, weights.ess)
-    return weights
+def _scale(how: Kernel, values: Floats, by: int | Floats) -> tuple[Weights, bool]:
+    rows, n = values.shape
+    blocks = count_blocks(n)
+    partial = np.empty((rows, blocks, 3))  # Each block's log divisor, sum and sum of squares.
+    scaled, cumulative = empty(rows * n).reshape(rows, n), np.empty((rows, blocks + 1))
+    log_total, ess = np.empty(rows), np.empty(rows)
+    for_blocks(how, rows * blocks, rows * n, values, by, partial, scaled)
+    return Weights(scaled, cumulative, log_total, ess), _add_up(partial, cumulative, log_total, ess)
 
 
 def from_log(log_weights: Floats) -> Weights:
     """Exponentiate a (populations, particles) array without overflow."""
     log_weights = operand(log_weights)
-    rows, n = log_weights.shape
-    blocks = count_blocks(n)
-    partial = np.empty((3, rows, blocks))  # Each block's maximum, sum and sum of squares.
-    scaled = np.empty((rows, n))
-    for_blocks(_block_maxima, rows * blocks, rows * n, log_weights, partial)
-    for_blocks(_exponentiate, rows * blocks, rows * n, log_weights, partial, scaled)
-    return _finish(scaled, partial)
+    # The largest value of the first block nearly always serves as well as that of the whole row.
+    weights, moderate = _scale(_exponentiate, log_weights, BLOCK)
+    if moderate or log_weights.shape[1] <= BLOCK:
+        return weights
+    return _scale(_exponentiate, log_weights, log_weights.shape[1])[0]
 
 
 def from_linear(weights: Floats) -> Weights:
     """Wrap a (populations, particles) array of finite weights with a positive one in each row."""
-    top = weights.max(axis=1, keepdims=True)
-    scaled = np.ascontiguousarray(weights / top, np.float64)
-    rows, n = scaled.shape
-    partial = np.empty((3, rows, count_blocks(n)))
-    partial[0] = np.log(top)
-    for_blocks(_block_sums, partial[0].size, rows * n, scaled, partial)
-    return _finish(scaled, partial)
+    weights = operand(weights)
+    return _scale(_divide, weights, weights.max(axis=1))[0]

@@ -65,7 +65,7 @@ class CircleDiffusion(StateSpaceModel):
 
     def sample_transition(self, rng: Rng, t: int, x: Floats) -> Floats:
         """Draw from N(x, delta sigma^2)."""
-        return gaussian.autoregress(rng, x, 1.0, self._step)
+        return random.autoregress(rng, x, 1.0, self._step)
 
     def sample_observation(self, rng: Rng, t: int, x: Floats) -> Floats:
         """Draw from N(delta cos x, delta noise^2)."""

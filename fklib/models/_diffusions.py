@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from fklib._inputs import as_finite, as_number
 from fklib._types import Array, Floats, Rng
 from fklib.exact._exit import ExitProblem
-from fklib.kernels import gaussian
+from fklib.kernels import random
 from fklib.model import RareEvent
 
 __all__ = ["DoubleWell", "DriftedBrownianMotion", "PlanarBrownianMotion"]
@@ -36,7 +36,7 @@ class _Diffusion:
 
     def sample_transition(self, rng: Rng, t: int, x: Floats) -> Floats:
         """Advance by one step of length dt."""
-        return gaussian.autoregress(rng, self._mean(x), 1.0, self._step)
+        return random.autoregress(rng, self._mean(x), 1.0, self._step)
 
     def importance(self, x: Floats) -> Floats:
         """Return the position."""

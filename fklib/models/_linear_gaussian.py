@@ -127,7 +127,7 @@ class LinearGaussian(StateSpaceModel):
         """Draw from N(A x, Q)."""
         if self._scalar:
             scale = math.sqrt(self.transition_cov.item())
-            return gaussian.autoregress(rng, x, self.transition.item(), scale)
+            return random.autoregress(rng, x, self.transition.item(), scale)
         moved = random.normal(rng, x.shape) @ self._transition_root
         moved += x @ self.transition.T
         return moved

@@ -69,7 +69,7 @@ class StochasticVolatility(StateSpaceModel):
 
     def sample_transition(self, rng: Rng, t: int, x: Floats) -> Floats:
         """Draw from N(rho x, sigma^2)."""
-        return gaussian.autoregress(rng, x, self.rho, self.sigma)
+        return random.autoregress(rng, x, self.rho, self.sigma)
 
     def sample_observation(self, rng: Rng, t: int, x: Floats) -> Floats:
         """Draw from N(0, beta^2 exp(x))."""

@@ -1,9 +1,12 @@
+import os
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 
 import fklib as fk
+from tests.support import ROOT
 
 ONES = ("transition", "transition_cov", "observation", "observation_cov", "initial_cov")
 VECTOR = dict.fromkeys(ONES, 1) | {"initial_mean": [0, 0]}
@@ -36,3 +39,17 @@ def test_a_users_model_compiles_nothing(resampling):
         )
         fk.particle_filter(model, ess_threshold=0.99, **options)
     assert count_compiled() == before
+
+
+def test_the_kernels_are_right_on_a_processor_with_no_special_instructions(tmp_path):
+    files = [f"tests/kernels/test_{name}.py" for name in ("elementary", "parents", "weights")]
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files],
+        cwd=ROOT,
+        env=os.environ | plain,
+        capture_output=True,
+        text=True,
+        check=False,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr

@@ -5,15 +5,19 @@ import numpy as np
 import pytest
 
 from fklib.kernels import elementary
+from fklib.kernels.lanes import WIDE, load, store
 from tests.support import rng_for
 
 
 @numba.njit(fastmath={"contract"}, error_model="numpy")
 def exp_and_log(x):
-    exps, logs = np.empty_like(x), np.empty_like(x)
-    for i in range(x.size):
-        exps[i], logs[i] = elementary.exp(x[i]), elementary.log(x[i])
-    return exps, logs
+    exps, logs, weights = np.empty_like(x), np.empty_like(x), np.empty_like(x)
+    for i in range(0, x.size, WIDE):
+        values = load(x, i, WIDE, 1.0)
+        store(exps, i, elementary.exp(values))
+        store(logs, i, elementary.log(values))
+        store(weights, i, elementary.exp_weight(values))
+    return exps, logs, weights
 
 
 def ulps(values, reference):
@@ -40,21 +44,24 @@ def test_against_decimal_arithmetic():
     x = rng_for(3).uniform(0.01, 30, 500)
     with localcontext(prec=40):
         exact = np.array([(float(Decimal(v).exp()), float(Decimal(v).ln())) for v in x]).T
-    assert ulps(np.array(exp_and_log(x)), exact).max() <= 1
+    assert ulps(np.array(exp_and_log(x)[:2]), exact).max() <= 1
 
 
 @pytest.mark.parametrize("x", [np.nan, np.inf, -np.inf, 0.0, -0.0, -1e300, -746.0, -800.0])
 def test_exp_of_special_values(x):
-    values = np.full(64, x)  # Long enough for the vectorised loop.
+    values = np.full(64, x)
     with np.errstate(all="ignore"):
         np.testing.assert_array_equal(exp_and_log(values)[0], np.exp(values))
 
 
 def test_the_quick_exp_for_weights():
-    x = np.r_[-708 * rng_for(5).random(3000) ** 3, 0]
-    assert ulps(np.array([elementary.exp_weight(v) for v in x]), np.exp(x)).max() <= 2
-    assert [elementary.exp_weight(v) for v in (0.0, -709.0, -1e300, -np.inf)] == [1, 0, 0, 0]
-    assert np.isnan(elementary.exp_weight(np.nan))
+    x = np.r_[-708 * rng_for(5).random(3000) ** 3, np.linspace(0, 300, 99)]
+    assert ulps(exp_and_log(x)[2], np.exp(x)).max() <= 2
+    edges = exp_and_log(np.array([0.0, -709.1, -1e300, -np.inf, np.nan, 300.0, np.inf]))[2]
+    np.testing.assert_array_equal(edges, [1, 0, 0, 0, np.nan, edges[5], edges[5]])
+    fading = exp_and_log(np.linspace(-710, -708, 20_001))[2]
+    assert fading.min() == 0
+    assert fading.max() < 4e-308
 
 
 def test_exp_overflows_to_infinity():

@@ -5,7 +5,7 @@ from scipy import stats
 import fklib as fk
 from fklib.kernels import discrete, random
 from fklib.kernels.blocks import BLOCK, thread_limit
-from fklib.kernels.lanes import STREAMS
+from fklib.kernels.lanes import WIDE
 from tests.support import rng_for, seeded
 
 
@@ -50,18 +50,18 @@ def test_laws(draw, law):
 
 
 def test_a_long_block_holds_the_streams_of_numpys_sfc64():
-    out, key, block = np.empty(5 + 100 * STREAMS), 123, 7
+    out, key, block = np.empty(5 + 100 * WIDE), 123, 7
     random.fill_uniform(key, block, out)
-    seeds = [random.philox(key, 2**62 + i, block) for i in range(3 * STREAMS // 2)]
-    for k, words in enumerate(np.array(seeds, np.uint64).T.reshape(3, STREAMS).T):
+    seeds = [random.philox(key, 2**62 + i, block) for i in range(3 * WIDE // 2)]
+    for k, words in enumerate(np.array(seeds, np.uint64).T.reshape(3, WIDE).T):
         reference = np.random.SFC64()
         reference.state = reference.state | {"state": {"state": np.append(words, np.uint64(1))}}
         expected = ((reference.random_raw(100) >> 12) + 0.5) / 2**52
-        np.testing.assert_array_equal(out[5 + k :: STREAMS], expected)
+        np.testing.assert_array_equal(out[5 + k :: WIDE], expected)
     assert len(set(out)) == out.size
 
 
-@pytest.mark.parametrize("lag", [1, STREAMS, BLOCK // 2, BLOCK])
+@pytest.mark.parametrize("lag", [1, WIDE, BLOCK // 2, BLOCK])
 def test_normals_are_independent_within_pairs_and_across_blocks(lag):
     cells = (8 * stats.norm.cdf(random.normal(rng_for(2, lag), (40, 2 * BLOCK)))).astype(int)
     pairs = cells.reshape(-1, 2, lag)

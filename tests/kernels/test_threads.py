@@ -19,4 +19,7 @@ def test_tasks_overlap_and_the_caller_gets_its_cores_back():
     assert len(before) == 1 or not mine & theirs
     with pytest.raises(ZeroDivisionError):
         side_by_side([lambda: 1 / 0, lambda: 1])
+    with pytest.raises(ZeroDivisionError):
+        side_by_side([lambda: 1, lambda: 1 / 0])
+    assert side_by_side([lambda: 1, lambda: 2, lambda: 3]) == [1, 2, 3]
     assert os.sched_getaffinity(0) == before

@@ -137,16 +137,12 @@ class Stuck(np.random.Generator):
 def stick_multinomial(monkeypatch, value):
     """Interpret the kernel, whose sorted uniforms are otherwise drawn out of a test's reach."""
 
-    def sorted_points(key, block, m, points, below):
-        points[:m], points[m:], below[:] = value * m, np.inf, 0
-        return float(m)
-
-    def count_below(points, start, bound):
-        return int((points[start : start + selection.LOOK_AHEAD] < bound).sum())
+    def fill_exponential(key, block, spacings):
+        spacings[:] = 0.0
+        spacings[0], spacings[-1] = value, 1 - value
 
     selection.multinomial(rng_for(7), from_linear(np.ones((1, 2))), 2)  # Compile the real parts.
-    monkeypatch.setattr(selection, "_sorted_points", sorted_points)
-    monkeypatch.setattr(selection, "count_below", count_below)
+    monkeypatch.setattr(selection, "fill_exponential", fill_exponential)
     monkeypatch.setattr(selection, "_multinomial_blocks", selection._multinomial_blocks.py_func)
 
 
