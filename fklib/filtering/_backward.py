@@ -11,7 +11,9 @@ from fklib._types import Array, Floats, Indices, Rng
 from fklib.errors import LimitError
 from fklib.filtering._generation import Generation
 from fklib.filtering._rejection import Bound, Mixture, accept_reject
-from fklib.kernels import discrete, random, selection
+from fklib.kernels import random, selection
+from fklib.kernels.alias import AliasTable
+from fklib.kernels.arrays import take
 from fklib.kernels.weights import from_log
 from fklib.model import uses_previous
 
@@ -99,11 +101,6 @@ def _by_comparison(model: Any, rng: Rng, t: int, x_next: Array, x: Array, weight
     return x[np.concatenate(chosen)]
 
 
-def from_weights(rng: Rng, weights: Floats, size: int) -> Indices:
-    """Draw independent indices, in the order drawn."""
-    return discrete.jump(rng, weights.cumsum()[None], np.zeros(size, np.intp))
-
-
 def from_particles(
     model: Any, rng: Rng, t: int, x_next: Array, generation: Generation, bound: Bound | None
 ) -> Array:
@@ -113,8 +110,10 @@ def from_particles(
     if bound is None:
         return _by_comparison(model, rng, t, x_next, x, weights)
 
+    table = AliasTable(weights)
+
     def candidates(size: int) -> Array:
-        return x[from_weights(rng, weights, size)]
+        return take(x, table.draw(rng, size))
 
     def give_up(tries: int, n_waiting: int) -> bool:  # Once comparing has become the cheaper way.
         return 4 * tries > len(x) or n_waiting * len(x) < 4096

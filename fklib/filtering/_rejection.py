@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from fklib._types import Array, Floats, Indices, Rng
 from fklib.errors import InputError, LimitError
 from fklib.filtering._mixture import LogAuxiliary, log_auxiliary_weights, propose
 from fklib.kernels import random, selection
+from fklib.kernels.alias import AliasTable
 from fklib.kernels.weights import Weights, from_log
 from fklib.model import FeynmanKac
 
@@ -99,11 +101,15 @@ class Mixture:
         self.all_killed = self.all_certain = True  # True of every proposal so far.
         self._state_bytes = 8.0 if x_prev is None else x_prev.nbytes / self.size
 
+    @cached_property
+    def _table(self) -> AliasTable:
+        return AliasTable(self._tau.scaled[0])
+
     def independent_indices(self, rng: Rng, n: int) -> Indices:
         """Draw n independent indices from tau, in the order drawn."""
         if self.uniform:
             return rng.integers(self.size, size=n, dtype=np.intp)
-        return rng.permutation(selection.multinomial(rng, self._tau, n))
+        return self._table.draw(rng, n)
 
     def balanced_indices(self, rng: Rng, n_rounds: int) -> Indices:
         """List the indices of several rounds: each index once, or systematically from tau."""

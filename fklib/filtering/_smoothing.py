@@ -24,6 +24,7 @@ from fklib.filtering._rejection import (
     potential_bound,
 )
 from fklib.filtering._run import FilterRun
+from fklib.kernels.alias import AliasTable
 from fklib.model import FeynmanKac, uses_previous
 
 __all__ = ["SmoothingRun", "smooth"]
@@ -144,7 +145,7 @@ def _backward_paths(model: Any, rng: Rng, run: FilterRun, size: int, bound: Boun
     def step(t: int, x_next: Array) -> Array:
         return _backward.from_particles(model, rng, t, x_next, run.history[t], bound)
 
-    last = run.particles[_backward.from_weights(rng, run.weights, size)]
+    last = run.particles[AliasTable(run.weights).draw(rng, size)]
     return _go_back(last, run.time + 1, step)
 
 
@@ -264,7 +265,7 @@ def smooth(
 
     families = None
     if method == "ancestors":
-        picks = [_backward.from_weights(rng, run.weights, size) for run in runs]
+        picks = [AliasTable(run.weights).draw(rng, size) for run in runs]
         paths = [run.paths()[:, pick] for run, pick in zip(runs, picks, strict=True)]
         design = runs[0]._design
         pairs = design.log_pair_factor + log_pair_factor(size)

@@ -12,7 +12,7 @@ from fklib.kernels import random, selection
 from fklib.kernels.blocks import BLOCK, for_blocks, for_values
 from fklib.kernels.elementary import exp, log
 from fklib.kernels.jit import inline, kernel
-from fklib.kernels.lanes import WIDE, Lanes, load, store, where
+from fklib.kernels.lanes import WIDE, Lanes, every, load, store, where
 from fklib.kernels.weights import Weights, from_linear
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
@@ -120,22 +120,22 @@ def _chance_of_none(p: Lanes, size: int) -> Lanes:
 @kernel
 def _invert_binomials(first: int, stop: int, u: Floats, p: Floats, size: int, out: Indices) -> None:
     """Invert each distribution function at u, or leave -1 where that would be slow."""
-    none = np.empty(min(BLOCK, out.size))
-    for block in range(first, stop):
-        own = slice(block * BLOCK, (block + 1) * BLOCK)
-        uniforms, chances, counts = u[own], p[own], out[own]
-        for i in range(0, counts.size, WIDE):
-            store(none, i, _chance_of_none(load(chances, i, WIDE, 0.0), size))
-        for i in range(counts.size):
-            if size * chances[i] > _LARGEST_TO_INVERT or chances[i] > 0.5:
-                counts[i] = -1
-                continue
-            count, mass, left = 0, none[i], uniforms[i] - none[i]
-            while left > 0.0 and count < size and mass > 1e-18:
-                count += 1
-                mass *= chances[i] * (size + 1 - count) / ((1.0 - chances[i]) * count)
-                left -= mass
-            counts[i] = count
+    span = slice(first * BLOCK, stop * BLOCK)
+    uniforms, chances, counts = u[span], p[span], out[span]
+    for i in range(0, counts.size, WIDE):
+        chance = load(chances, i, WIDE, 0.0)
+        slow = chance > min(_LARGEST_TO_INVERT / size, 0.5)
+        chance = where(slow, 0.0, chance)
+        mass, odds = _chance_of_none(chance, size), chance / (1.0 - chance)
+        left, count = load(uniforms, i, WIDE, 0.0) - mass, where(slow, -1, 0)
+        for k in range(1, size + 1):
+            done = where(mass > 1e-18, left, 0.0) < 1e-300  # Or rounding could leave some for ever.
+            if every(done):
+                break
+            count = where(done, count, k)
+            mass = where(done, 0.0, mass * odds * ((size + 1 - k) / k))
+            left = left - mass
+        store(counts, i, count)
 
 
 def binomials(rng: Rng, weights: Weights, size: int) -> Indices:

@@ -4,6 +4,7 @@ from scipy import stats
 
 import fklib as fk
 from fklib.kernels import discrete, random
+from fklib.kernels.alias import AliasTable
 from fklib.kernels.blocks import BLOCK, thread_limit
 from fklib.kernels.lanes import WIDE
 from tests.support import rng_for, seeded
@@ -79,6 +80,26 @@ def test_threads_do_not_change_the_bits():
 def test_a_32_bit_generator_gives_whole_keys():
     rng = np.random.Generator(np.random.MT19937(seeded(4)))
     assert len({random.draw_key(rng) >> 32 for _ in range(20)}) > 15
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 49, 5000])
+@pytest.mark.parametrize("power", [0, 1, 8])
+def test_an_alias_table_holds_exactly_its_law(n, power):
+    rng = rng_for(7, n, power)
+    weights = 0.1 * rng.exponential(size=n) ** power * (rng.random(n) < (0.7 if power else 1))
+    weights[rng.integers(n)] = 0.1
+    table = AliasTable(weights)
+    own = np.minimum(table._heights, 1)
+    held = (own + np.bincount(table._donors, 1 - own, n)) / n
+    np.testing.assert_allclose(held, weights / weights.sum(), rtol=1e-8, atol=0)
+
+
+def test_alias_draws_are_independent_and_avoid_zeros():
+    law = np.array([0, 0.05, 0.5, 0, 0.15, 0.3, 0])
+    first, second = AliasTable(3 * law).draw(rng_for(8), 400_000).reshape(-1, 2).T
+    counts, pairs = np.bincount(7 * first + second, minlength=49), np.outer(law, law).ravel()
+    assert not counts[pairs == 0].any()
+    assert stats.chisquare(counts[pairs > 0], 200_000 * pairs[pairs > 0]).pvalue > 1e-6
 
 
 def test_jump_follows_its_row_and_avoids_zeros():

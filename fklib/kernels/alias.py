@@ -1,0 +1,54 @@
+"""Independent draws from one law, in constant time each: Walker's alias method."""
+
+import numpy as np
+
+from fklib._types import Floats, Indices, Rng
+from fklib.kernels.blocks import BLOCK, for_values
+from fklib.kernels.jit import kernel, operand
+from fklib.kernels.lanes import where
+from fklib.kernels.random import draw_key, fill_uniform
+
+
+@kernel
+def _top_up(heights: Floats, donors: Indices) -> None:
+    """Fill each column lower than 1 from a higher one, which may become low in its turn."""
+    n = heights.size
+    order, n_low, high = np.empty(n, np.intp), 0, n  # The low columns, then the high ones.
+    for i in range(n):
+        order[n_low] = order[high - 1] = donors[i] = i
+        n_low += heights[i] < 1.0
+        high -= heights[i] >= 1.0
+    low = 0
+    while low < high < n:  # Any that rounding leaves over are 1 high, and their own donors.
+        donor = donors[order[low]] = order[high]
+        heights[donor] -= 1.0 - heights[order[low]]
+        high += heights[donor] < 1.0
+        low += 1
+
+
+@kernel
+def _draw(first: int, stop: int, key: int, heights: Floats, donors: Indices, out: Indices) -> None:
+    u = np.empty(BLOCK)
+    for block in range(first, stop):
+        drawn = out[block * BLOCK : (block + 1) * BLOCK]
+        fill_uniform(key, block, u[: drawn.size])
+        for i in range(drawn.size):
+            position = u[i] * heights.size
+            column = min(int(position), heights.size - 1)
+            below = position - column < heights[np.uint64(column)]
+            drawn[i] = where(below, column, donors[np.uint64(column)])
+
+
+class AliasTable:
+    """The law proportional to some weights, as equally likely columns of two indices each."""
+
+    def __init__(self, weights: Floats) -> None:
+        self._heights = operand(weights) * (len(weights) / weights.sum())
+        self._donors = np.empty(len(weights), np.intp)
+        _top_up(self._heights, self._donors)
+
+    def draw(self, rng: Rng, size: int) -> Indices:
+        """Draw independent indices, in the order drawn."""
+        out = np.empty(size, np.intp)
+        for_values(_draw, size, draw_key(rng), self._heights, self._donors, out)
+        return out
