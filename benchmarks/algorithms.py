@@ -1,4 +1,4 @@
-"""The algorithms that have no peer here, against the floor set by their random numbers."""
+"""The algorithms that have no peer here."""
 
 import functools
 import timeit
@@ -8,22 +8,12 @@ from typing import Any
 import numpy as np
 
 import fklib as fk
-from fklib.kernels import gaussian, random
-
-N = 100_000
 
 
 def seconds(task: Callable[[], Any], repeats: int = 3) -> float:
     """Return the best of a few timings, after a call that loads the kernels."""
     task()
     return min(timeit.repeat(task, number=1, repeat=repeats))
-
-
-def floor() -> float:
-    """Time one normal and two exponentials, which no step of the volatility filter can avoid."""
-    rng, x = np.random.default_rng(1), np.linspace(-2, 2, N)
-    normal = seconds(lambda: random.normal(rng, N), 200)
-    return (normal + 2 * seconds(lambda: gaussian.volatility_log_density(x, 1.0, 1.0), 200)) / N
 
 
 def counted(task: Callable[[], Any]) -> float:
@@ -105,4 +95,4 @@ def adaptive_scaling() -> list[dict[str, Any]]:
 def measure() -> dict[str, Any]:
     """Measure everything, on one core."""
     rates = filters_and_smoothers() | {"Tempering sampler, d = 10": sampler()} | rare_events()
-    return {"floor": floor(), "seconds_per_step": rates, "adaptive": adaptive_scaling()}
+    return {"seconds_per_step": rates, "adaptive": adaptive_scaling()}

@@ -86,7 +86,7 @@ def scaling(results: Record) -> str:
 
 def profile(results: Record) -> str:
     """Split one step into its stages, and set the whole against the floor."""
-    floor = 1e9 * results["algorithms"]["floor"]
+    floor = 1e9 * results["stages"]["floor"]
     rows = [
         [name, f"{1e9 * seconds:.1f}"] for name, seconds in results["stages"]["profile"].items()
     ]
@@ -99,14 +99,23 @@ def profile(results: Record) -> str:
                 f"{ours['ns']:.1f}, or {ours['ns'] / floor:.1f} floors",
             ]
         )
-    lost = 7 * 1e9 * results["stages"]["hand_over"] / 1e6
-    rows.append(["Seven hand-overs to a second thread, at N = 1,000,000", f"{lost:.1f}"])
     return table(["Stage", "ns per particle"], rows)
+
+
+def second_core(results: Record) -> str:
+    """Show what the machine lets a second core add."""
+    stages = results["stages"]
+    rows = [
+        ["Gain on NumPy's arithmetic", f"{stages['second_core']['arithmetic']:.2f}×"],
+        ["Gain on NumPy's copying, out of cache", f"{stages['second_core']['copying']:.2f}×"],
+        ["One hand-over between our threads", f"{1e6 * stages['hand_over']:.0f} µs"],
+    ]
+    return table(["Two threads against one", "Result"], rows)
 
 
 def algorithms(results: Record) -> str:
     """List the throughput of the other algorithms."""
-    floor, rates = results["algorithms"]["floor"], results["algorithms"]["seconds_per_step"]
+    floor, rates = results["stages"]["floor"], results["algorithms"]["seconds_per_step"]
     rows = [
         [name, f"{1e-6 / seconds:.3g}", f"{seconds / floor:,.0f}"]
         for name, seconds in rates.items()
@@ -167,6 +176,7 @@ def write(results: Record) -> None:
         schemes,
         scaling,
         profile,
+        second_core,
         algorithms,
         adaptive,
         slab,

@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 
 import fklib as fk
-from benchmarks.algorithms import N, seconds
+from benchmarks.algorithms import seconds
+from fklib.kernels import random
 from fklib.kernels.arrays import has_nan, take_both
 from fklib.kernels.gaussian import volatility_log_density
+from fklib.kernels.memory import reusing
 from fklib.kernels.threads import side_by_side
 from fklib.kernels.weights import from_log
 from fklib.resampling._registry import as_scheme
+
+N = 100_000
 
 _IMPORT = "import time; start = time.perf_counter(); import fklib as fk\n"
 _FILTER = (
@@ -39,6 +43,10 @@ def start_up() -> dict[str, float]:
     return {"import": min(in_new_process("") for _ in range(5)), "cold": cold, "warm": warm}
 
 
+def _median(task: Any, repeats: int) -> float:
+    return float(np.median(timeit.repeat(task, number=1, repeat=repeats)))
+
+
 def hand_over() -> float:
     """Time what it costs to share one kernel's work with a second thread, and wait for it."""
     x = np.zeros(200_000)
@@ -46,10 +54,25 @@ def hand_over() -> float:
     def work() -> None:
         volatility_log_density(x, 1.0, 1.0)
 
-    def median(task: Any) -> float:
-        return float(np.median(timeit.repeat(task, number=1, repeat=1000)))
+    return _median(lambda: side_by_side([work, work]), 1000) - _median(work, 1000)
 
-    return median(lambda: side_by_side([work, work])) - median(work)
+
+def second_core() -> dict[str, float]:
+    """Return how much more two threads get done than one, on long tasks in NumPy alone."""
+
+    def arithmetic() -> Any:
+        rng = np.random.default_rng(1)
+        return lambda: rng.binomial(1000, 0.01, 500_000)
+
+    def copying() -> Any:
+        source, target = np.ones((2, 20_000_000))
+        return lambda: np.add(source, 1.0, out=target)
+
+    def gain(pair: list[Any]) -> float:
+        return 2 * _median(pair[0], 1) / _median(lambda: side_by_side(pair), 1)
+
+    pairs = {make.__name__: [make(), make()] for make in (arithmetic, copying)}
+    return {name: float(np.median([gain(pair) for _ in range(40)])) for name, pair in pairs.items()}
 
 
 def measure() -> dict[str, Any]:
@@ -71,5 +94,15 @@ def measure() -> dict[str, Any]:
         "Select, if systematic": lambda: as_scheme("systematic").select(rng, weights, N),
         "Select, if multinomial": lambda: as_scheme("multinomial").select(rng, weights, N),
     }
-    profile = {name: seconds(stage, 200) / N for name, stage in stages.items()}
-    return {"profile": profile, "hand_over": hand_over(), "start_up": start_up()}
+    # One normal and two exponentials, which no step can avoid.
+    floor = [lambda: random.normal(rng, N), lambda: volatility_log_density(x, 1.0, 1.0)]
+    with reusing(N):  # In turns, so that a slow spell of the machine hits them all.
+        rounds = [[seconds(task, 5) for task in (*stages.values(), *floor)] for _ in range(1000)]
+    *profile, normal, exponential = (np.min(rounds, axis=0) / N).tolist()
+    return {
+        "profile": dict(zip(stages, profile, strict=True)),
+        "floor": normal + 2 * exponential,
+        "hand_over": hand_over(),
+        "second_core": second_core(),
+        "start_up": start_up(),
+    }

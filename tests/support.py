@@ -17,6 +17,7 @@ __all__ = [
     "paper_returns",
     "rng_for",
     "seeded",
+    "unit_noise_model",
     "volatility_model",
 ]
 
@@ -44,6 +45,11 @@ def paper_returns():
 
 def volatility_model(y):
     return fk.models.StochasticVolatility(y, rho=0.95, sigma=0.25, beta=0.5)
+
+
+def unit_noise_model(y, transition=0.9):
+    ones = dict.fromkeys(["transition_cov", "observation", "observation_cov", "initial_cov"], 1)
+    return fk.models.LinearGaussian(y, transition=transition, initial_mean=0, **ones)
 
 
 def nile_model():

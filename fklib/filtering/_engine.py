@@ -77,7 +77,7 @@ class Engine:
                 self._population = before
 
     def _give_up_population(self) -> Population:
-        """Hand over the last reference, which nearly halves the memory of a run."""
+        """Hand over the last reference, which nearly halves the memory that a step uses."""
         population = self._population
         del self._population
         return population

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fklib as fk
+from tests.support import unit_noise_model
 
 Y = np.array([[np.nan, 0.4], [1.0, -0.3], [np.nan, np.nan], [0.2, np.nan]])
 A, H = np.array([[0.9, 0.5], [-0.1, 0.8]]), np.array([[1.0, 0.2], [0.0, 0.7]])
@@ -53,15 +54,7 @@ def test_units_do_not_matter():
 
 @pytest.mark.parametrize("y", [[0.7], [0.5, np.nan, -1.0]])
 def test_a_scalar_model_matches_the_grid(y):
-    model = fk.models.LinearGaussian(
-        y,
-        transition=0.9,
-        transition_cov=1,
-        observation=1,
-        observation_cov=1,
-        initial_mean=0,
-        initial_cov=1,
-    )
+    model = unit_noise_model(y)
     result = fk.exact.kalman_smoother(model)
     law = fk.exact.path_law(fk.exact.grid(model, np.linspace(-12, 12, 80)))
     np.testing.assert_allclose(result.means, law.means(), atol=1e-9)

@@ -8,7 +8,7 @@ import pytest
 import fklib as fk
 from fklib.exact import FiniteModel, asymptotic_variances, l2_constants, variance_terms
 from tests.exact.random_models import cut, random_model
-from tests.support import assert_agrees, paper_returns, rng_for, seeded
+from tests.support import assert_agrees, paper_returns, rng_for, seeded, unit_noise_model
 
 ESTIMATORS = ["mean", "predicted_mean", "evidence", "integral", "predicted_integral"]
 BOTH = [variance_terms, asymptotic_variances]
@@ -97,15 +97,7 @@ def test_lee_and_whiteley_volatility_example():
 
 def test_a_gaussian_model_on_a_grid_matches_the_closed_form():
     # Independent N(0, 1) states seen as y = 0 in unit noise: E[G^2] / E[G]^2 = 2 / sqrt(3).
-    model = fk.models.LinearGaussian(
-        np.zeros(4),
-        transition=0,
-        transition_cov=1,
-        observation=1,
-        observation_cov=1,
-        initial_mean=0,
-        initial_cov=1,
-    )
+    model = unit_noise_model(np.zeros(4), transition=0)
     finite, ratio = fk.exact.grid(model, np.linspace(-8, 8, 61)), 2 / math.sqrt(3)
     np.testing.assert_allclose(variance_terms(finite, of="evidence"), ratio - 1)
     np.testing.assert_allclose(asymptotic_variances(finite), ratio / 3)

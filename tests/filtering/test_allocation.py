@@ -4,21 +4,13 @@ import numpy as np
 import pytest
 
 import fklib as fk
-from tests.support import assert_agrees, rng_for, seeded
+from tests.support import assert_agrees, rng_for, seeded, unit_noise_model
 
 WALK = fk.models.KilledWalk(half_width=3, n_steps=10)
 
 
 def gaussian(y):
-    return fk.models.LinearGaussian(
-        y,
-        transition=0.9,
-        transition_cov=1,
-        observation=1,
-        observation_cov=1,
-        initial_mean=0,
-        initial_cov=1,
-    )
+    return unit_noise_model(y)
 
 
 def test_lemma_5_no_allocation_beats_square_roots():

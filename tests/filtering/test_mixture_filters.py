@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import fklib as fk
-from tests.support import assert_agrees, seeded
+from tests.support import assert_agrees, seeded, unit_noise_model
 
 MOVES = np.array([[0.8, 0.15, 0.05], [0.1, 0.7, 0.2], [0.05, 0.15, 0.8]])
 PAIRS = np.log([[0.3, 0.1, 0.2], [0.5, 1.0, 0.4], [1.0, 2.0, 0.6]])
@@ -176,15 +176,7 @@ def test_extinction_is_a_result(run_filter, options):
 @BOTH
 @pytest.mark.parametrize("n_particles", [1, 2, [4, 2, 3]])
 def test_vector_states_and_records(run_filter, n_particles):
-    model = fk.models.LinearGaussian(
-        [[0.1, np.nan], [np.nan, np.nan], [0.3, -0.2]],
-        transition=np.eye(2),
-        transition_cov=1,
-        observation=1,
-        observation_cov=1,
-        initial_mean=0,
-        initial_cov=1,
-    )
+    model = unit_noise_model([[0.1, np.nan], [np.nan, np.nan], [0.3, -0.2]], transition=np.eye(2))
     options = {"n_particles": n_particles, "keep_history": True, "summarise": True, "seed": 5}
     run = pickle.loads(pickle.dumps(run_filter(model, **options)))
     assert run.paths().shape == (3, np.ravel(n_particles)[-1], 2)
