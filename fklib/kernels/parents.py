@@ -28,8 +28,8 @@ from fklib.kernels.lanes import (
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
 _FAR = 2**63 - 1
-SPARE_MARKS = 4
-_AHEAD = 256
+_AHEAD = 256  # Far enough for memory to answer in time.
+SPARE_MARKS = 4  # Childless particles at the end mark up to three slots too many.
 
 
 @kernel

@@ -85,16 +85,8 @@ def strata(weights: Weights, offsets: Floats, size: int) -> Indices:
     """Select at the points (k + offset) / size, with one offset per row or one per point."""
     scaled, cumulative = weights.scaled, weights.cumulative
     out = empty(len(scaled) * size, np.intp)
-    jobs = cumulative.size - len(scaled)
-    for_blocks(
-        _strata_blocks,
-        jobs,
-        scaled.size,
-        scaled,
-        cumulative,
-        operand(offsets),
-        out.reshape(len(scaled), size),
-    )
+    jobs, by_row = cumulative.size - len(scaled), out.reshape(len(scaled), size)
+    for_blocks(_strata_blocks, jobs, scaled.size, scaled, cumulative, operand(offsets), by_row)
     return out
 
 

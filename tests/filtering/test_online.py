@@ -37,3 +37,20 @@ def test_no_data_are_skipped_or_invented():
 def test_stepping_past_extinction_returns_the_dead_run():
     online = fk.ParticleFilter(fk.models.KilledWalk(half_width=1, n_steps=5), n_particles=10)
     assert [online.step().extinction_time for _ in range(3)] == [None, 1, 1]
+
+
+def test_a_step_that_fails_can_be_taken_again():
+    faults = [np.nan]
+
+    def log_potential(t, x_prev, x):
+        return faults.pop() if t == 1 and faults else np.log(1 + x)
+
+    model = fk.Model(lambda rng, size: np.arange(size) // 3, lambda rng, t, x: x, log_potential, 2)
+    # The two states are due exactly 2 and 4 children, so the evidence has no error.
+    online = fk.ParticleFilter(model, n_particles=6, resampling="systematic", seed=seeded(20))
+    online.step()
+    with pytest.raises(fk.ModelError, match="step 1 returned NaN"):
+        online.step()
+    run = online.step()
+    assert run.time == 1
+    assert run.log_evidence.value == pytest.approx(np.log((1 + 2**2) / 2))

@@ -69,6 +69,14 @@ def test_normals_are_independent_within_pairs_and_across_blocks(lag):
     assert stats.chisquare(np.bincount((8 * pairs[:, 0] + pairs[:, 1]).ravel())).pvalue > 1e-6
 
 
+@pytest.mark.parametrize("size", [1, 2, 37, 300, BLOCK + 1, 2 * BLOCK + 999])
+def test_each_value_moves_from_its_own_state(size):
+    x = rng_for(9).normal(0, 10, size)
+    moved = random.autoregress(rng_for(9, 1), x, 0.9, 0.3)
+    noise = random.normal(rng_for(9, 1), size)
+    np.testing.assert_allclose(moved, 0.9 * x + 0.3 * noise, rtol=0, atol=1e-13)
+
+
 def test_threads_do_not_change_the_bits():
     def draw(n_threads):
         with thread_limit(n_threads):
@@ -89,7 +97,7 @@ def test_an_alias_table_holds_exactly_its_law(n, power):
     weights = 0.1 * rng.exponential(size=n) ** power * (rng.random(n) < (0.7 if power else 1))
     weights[rng.integers(n)] = 0.1
     table = AliasTable(weights)
-    own = np.minimum(table._heights, 1)
+    own = table._heights.clip(0, 1)
     held = (own + np.bincount(table._donors, 1 - own, n)) / n
     np.testing.assert_allclose(held, weights / weights.sum(), rtol=1e-8, atol=0)
 
