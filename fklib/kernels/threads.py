@@ -7,6 +7,7 @@ take turns. So each thread here keeps to its own share of the cores, where the s
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -46,30 +47,35 @@ def _answer(task: _Task, reply: SimpleQueue[Any]) -> None:
 
 def _serve(cores: tuple[int, ...], inbox: SimpleQueue[Any]) -> None:
     _keep_to(cores)
-    while True:
-        _answer(*inbox.get())  # No name here keeps the task's arrays alive.
+    while job := inbox.get():
+        _answer(*job)
+        del job  # Or it would keep the task's arrays alive.
 
 
-@functools.cache
-def _helpers(cores: tuple[int, ...], n_shares: int, process_id: int) -> list[SimpleQueue[Any]]:
-    """Start threads and return their inboxes. A pool's futures are slower to hand over.
+class _Helpers:
+    """Threads that serve their inboxes while this lives. A pool's futures hand over more slowly."""
 
-    Keyed on the process because threads do not survive a fork.
-    """
-    inboxes: list[SimpleQueue[Any]] = [SimpleQueue() for _ in range(1, n_shares)]
-    for args in zip(_shares(cores, n_shares)[1:], inboxes, strict=True):
-        threading.Thread(target=_serve, args=args, name="fklib", daemon=True).start()
-    return inboxes
+    def __init__(self, shares: list[tuple[int, ...]]) -> None:
+        self.inboxes: list[SimpleQueue[Any]] = [SimpleQueue() for _ in shares]
+        for share, inbox in zip(shares, self.inboxes, strict=True):
+            threading.Thread(target=_serve, args=(share, inbox), name="fklib", daemon=True).start()
+            weakref.finalize(self, inbox.put, None)
+
+
+@functools.lru_cache(maxsize=4)
+def _helpers(cores: tuple[int, ...], n_shares: int, process_id: int) -> _Helpers:
+    # Keyed on the process because threads do not survive a fork.
+    return _Helpers(_shares(cores, n_shares)[1:])
 
 
 def side_by_side(tasks: list[_Task]) -> list[Any]:
     """Run two or more tasks of about equal length at once, the first on the calling thread."""
     cores = _allowed_cores()
-    inboxes = _helpers(cores, len(tasks), os.getpid())
-    replies: list[SimpleQueue[Any]] = [SimpleQueue() for _ in inboxes]
+    helpers = _helpers(cores, len(tasks), os.getpid())
+    replies: list[SimpleQueue[Any]] = [SimpleQueue() for _ in helpers.inboxes]
     try:
         _keep_to(cores[:: len(tasks)])
-        for inbox, task, reply in zip(inboxes, tasks[1:], replies, strict=True):
+        for inbox, task, reply in zip(helpers.inboxes, tasks[1:], replies, strict=True):
             inbox.put((task, reply))
         results = [tasks[0]()]
         for reply in replies:
