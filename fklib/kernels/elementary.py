@@ -64,15 +64,10 @@ def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _clip(x: Lanes, low: float, high: float) -> Lanes:
-    x = where(x < low, low, x)  # Written as comparisons so that NaN passes through.
-    return where(x > high, high, x)
-
-
-@inline
 def exp(x: Lanes) -> Lanes:
     """Return e**x for any float."""
-    bits, excess = _exp_parts(_clip(x, -746.0, 710.0))
+    x = where(x < -746.0, -746.0, x)  # Written as comparisons so that NaN passes through.
+    bits, excess = _exp_parts(where(x > 710.0, 710.0, x))
     # Two factors, because the power alone is out of range when the result is huge or subnormal.
     factor = where(x < 0.0, 2.0**-64, 2.0**64)
     power = from_bits(bits + (1023 << 52) - to_bits(factor))
@@ -81,8 +76,9 @@ def exp(x: Lanes) -> Lanes:
 
 @inline
 def exp_weight(x: Lanes) -> Lanes:
-    """Return e**x more quickly. It falls to zero at about 1e-308, and stops rising at e**300."""
-    bits, excess = _exp_parts(_clip(x, _LOG_OF_NOTHING, 300.0))
+    """Return e**x more quickly. It is zero below about 2e-308, and stops rising at e**300."""
+    x = where(x < -708.39, _LOG_OF_NOTHING, x)  # Subnormal numbers would come out wrong.
+    bits, excess = _exp_parts(where(x > 300.0, 300.0, x))
     return from_bits(bits) + from_bits(bits) * excess
 
 

@@ -57,11 +57,13 @@ def test_exp_of_special_values(x):
 def test_the_quick_exp_for_weights():
     x = np.r_[-708 * rng_for(5).random(3000) ** 3, np.linspace(0, 300, 99)]
     assert ulps(exp_and_log(x)[2], np.exp(x)).max() <= 2
-    edges = exp_and_log(np.array([0.0, -709.1, -1e300, -np.inf, np.nan, 300.0, np.inf]))[2]
+    edges = exp_and_log(np.array([0.0, -709.0, -1e300, -np.inf, np.nan, 300.0, np.inf]))[2]
     np.testing.assert_array_equal(edges, [1, 0, 0, 0, np.nan, edges[5], edges[5]])
-    fading = exp_and_log(np.linspace(-710, -708, 20_001))[2]
+    x = np.linspace(-710, -708, 20_001)
+    fading = exp_and_log(x)[2]
     assert fading.min() == 0
     assert fading.max() < 4e-308
+    assert ulps(fading, np.exp(x))[fading > 0].max() <= 2
 
 
 def test_exp_overflows_to_infinity():
