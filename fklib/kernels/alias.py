@@ -4,7 +4,7 @@ import numpy as np
 
 from fklib._types import Floats, Indices, Rng
 from fklib.kernels.blocks import BLOCK, for_values
-from fklib.kernels.jit import kernel, operand
+from fklib.kernels.jit import kernel
 from fklib.kernels.lanes import where
 from fklib.kernels.random import draw_key, fill_uniform
 
@@ -43,7 +43,7 @@ class AliasTable:
     """The law proportional to some weights, as equally likely columns of two indices each."""
 
     def __init__(self, weights: Floats) -> None:
-        self._heights = operand(weights) * (len(weights) / weights.sum())
+        self._heights = weights * (len(weights) / weights.sum())
         self._donors = np.empty(len(weights), np.intp)
         _top_up(self._heights, self._donors)
 

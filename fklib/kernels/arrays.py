@@ -51,13 +51,17 @@ def _gather_two(
         done = end
 
 
+def _suits_a_kernel(x: Array, indices: Indices) -> bool:
+    return indices.size >= _WORTH_A_KERNEL and x.ndim == 1 and x.dtype in _WORDS
+
+
 def _words(x: Array) -> Indices:
     return operand(x.view(np.int64), np.int64)
 
 
 def take(x: Array, indices: Indices) -> Array:
     """Return ``x[indices]`` for indices known to lie in ``range(len(x))``."""
-    if indices.size < _WORTH_A_KERNEL or x.ndim != 1 or x.dtype not in _WORDS:
+    if not _suits_a_kernel(x, indices):
         return x.take(indices, axis=0)
     out = empty(indices.size, np.int64)
     for_values(_gather, out.size, _words(x), operand(indices, np.intp), out)
@@ -66,9 +70,9 @@ def take(x: Array, indices: Indices) -> Array:
 
 def take_both(x: Array, labels: Indices, indices: Indices) -> tuple[Array, Indices]:
     """Do `take` on states and their labels, in one pass over the indices."""
+    if not _suits_a_kernel(x, indices):
+        return take(x, indices), take(labels, indices)
     size = indices.size
-    if size < _WORTH_A_KERNEL or x.ndim != 1 or x.dtype not in _WORDS:
-        return x.take(indices, axis=0), take(labels, indices)
     out, out_labels = empty(size, np.int64), empty(size, np.int64)
     sources = _words(x), operand(labels, np.int64), operand(indices, np.intp)
     for_values(_gather_two, size, *sources, out, out_labels)

@@ -57,7 +57,8 @@ def count_blocks(size: int) -> int:
 def for_blocks(function: Kernel, n_blocks: int, size: int, *args: Any) -> list[Any]:
     """Call ``function(first, stop, *args)`` on runs of the blocks, which hold ``size`` values."""
     useful = size // (BLOCK * _MIN_BLOCKS_PER_THREAD)
-    if useful < 2 or (n_threads := min(useful, _thread_limit.get() or available_cores())) == 1:
+    n_threads = 1 if useful < 2 else min(useful, _thread_limit.get() or available_cores())
+    if n_threads == 1:
         return [function(0, n_blocks, *args)]
     cuts = [n_blocks * k // n_threads for k in range(n_threads + 1)]
     return side_by_side([functools.partial(function, *span, *args) for span in pairwise(cuts)])
@@ -65,4 +66,4 @@ def for_blocks(function: Kernel, n_blocks: int, size: int, *args: Any) -> list[A
 
 def for_values(function: Kernel, size: int, *args: Any) -> list[Any]:
     """Call ``function(first, stop, *args)`` on the blocks of a flat array of ``size`` values."""
-    return for_blocks(function, -(-size // BLOCK), size, *args)
+    return for_blocks(function, count_blocks(size), size, *args)
