@@ -76,7 +76,8 @@ def test_the_conda_environment_takes_its_packages_from_pyproject():
     assert "dev" in project["optional-dependencies"]
 
 
-def test_the_cluster_page_runs(tmp_path):
+def test_the_cluster_page_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("FKLIB_CORES", "2")  # With one, replicates never leave the process.
     page = (ROOT / "book/appendix/cluster.md").read_text()
     script = tmp_path / "cluster.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)))
