@@ -192,6 +192,14 @@ def sample_transition(chain: Any, rng: Rng, t: int, x: Array, *, spare: bool = F
     return as_states(moved, "sample_transition", t, len(x), None if moved is x else x)
 
 
+def require_same_kind(t: int, moved: Array, x: Array, *, numbers: bool = False) -> None:
+    """Refuse a move that changed the states' shape or fields, or left the real ``numbers``."""
+    unreal = numbers and moved.dtype.kind not in "fiub"
+    if unreal or moved.shape != x.shape or moved.dtype.names != x.dtype.names:
+        problem = f"turned states {x.shape} of {x.dtype} into {moved.shape} of {moved.dtype}"
+        raise fault("sample_transition", t, f"{problem}: keep their shape and fields")
+
+
 def one_per_particle(values: Array, name: str, t: int | None, size: int) -> Floats:
     """Convert one real number per particle. A single column or a constant is accepted."""
     if values.dtype is _FLOAT and values.shape == (size,):

@@ -100,6 +100,18 @@ call_filler = caller(FILLER)
 
 
 @intrinsic
+def next_key(typing_context: Any, source: Any) -> Any:
+    """Do as `fklib.kernels.random.draw_key`, given a generator's `key_source`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word, (function, state) = ir.IntType(64), cgutils.unpack_tuple(builder, args[0])
+        draw = builder.inttoptr(function, ir.FunctionType(word, [word]).as_pointer())
+        return builder.xor(builder.call(draw, [state]), word(-(2**63)))
+
+    return types.int64(types.UniTuple(types.int64, 2)), generate
+
+
+@intrinsic
 def unowned(typing_context: Any, array: Any) -> Any:
     """Return a view whose slices need no counting of references. The array must outlive it."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from fklib._core.types import Floats, Indices
 from fklib.kernels.addresses import as_row, call_piece, call_selector, keep_alive, unowned
 from fklib.kernels.jit import inline, kernel
-from fklib.kernels.program import is_missing
+from fklib.kernels.program import copy_row, is_missing
 from fklib.kernels.weights import exponentiate_block, shift_for
 
 
@@ -21,12 +21,6 @@ def _select(selector: int, key: int, log_weights: Floats, room: Floats, out: Ind
         return False
     call_selector(selector, (key, as_row(scaled), as_row(sums), as_row(out)))
     return True
-
-
-@inline
-def _copy(source: Floats, row: int, target: Floats, to: int, width: int) -> None:
-    for k in range(width):
-        target[np.uint64(to * width + k)] = source[np.uint64(row * width + k)]
 
 
 @kernel
@@ -61,13 +55,13 @@ def conditional_filter(
         unowned(data),
         unowned(path),
     )
-    _copy(first, 0, states[0], 0, n * width)
-    _copy(first_log_weights, 0, log_w, 0, n)
+    copy_row(first, 0, states[0], 0, n * width)
+    copy_row(first_log_weights, 0, log_w, 0, n)
     for t in range(1, n_steps):
         old, x, y = states[t - 1], states[t], data[t]
         call = 0, t, keys[3 * t], n, p, y
         for i in range(n):
-            _copy(path[t], 0, repeated, i, width)
+            copy_row(path[t], 0, repeated, i, width)
         call_piece(density, (*call, old, repeated, odds))
         if uses_previous:
             call_piece(weigh, (*call, old, repeated, extra))
@@ -78,11 +72,11 @@ def conditional_filter(
         if not _select(selector, keys[3 * t + 2], odds, room, links[t, n - 1 :]):
             return -1
         for i in range(n):
-            _copy(old, links[t, i], parents, i, width)
+            copy_row(old, links[t, i], parents, i, width)
         refused = call_piece(move, (*call, parents[:0], parents, x))
         if refused:
             return -1
-        _copy(path[t], 0, x, n - 1, width)
+        copy_row(path[t], 0, x, n - 1, width)
         if is_missing(y):
             log_w[:] = 0.0
         else:
@@ -91,7 +85,7 @@ def conditional_filter(
         return -1
     index = links[0, 0]
     for t in range(n_steps - 1, -1, -1):
-        _copy(states[t], index, path[t], 0, width)
+        copy_row(states[t], index, path[t], 0, width)
         index = links[t, index] if t else index
     keep_alive(owners)
     return index

@@ -25,7 +25,7 @@ from fklib.kernels.addresses import (
 from fklib.kernels.arrays import gather_two
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.jit import inline, kernel
-from fklib.kernels.program import is_missing
+from fklib.kernels.program import has_nan, is_missing
 from fklib.kernels.weights import add_up, exponentiate_block, shift_for
 
 # The integers of a run. SIDE says which of two rows holds the present labels. Data and records
@@ -137,14 +137,6 @@ def _copy_parents(
         new_labels[i] = labels[_u(parent)]
         for k in range(width):
             parents[_u(i * width + k)] = states[_u(parent * width + k)]
-
-
-@inline
-def _has_nan(x: Floats) -> bool:
-    found = 0
-    for i in range(x.size):
-        found += x[i] != x[i]
-    return found > 0
 
 
 @kernel
@@ -260,7 +252,7 @@ def run(
                 counts[FOUND_WIDTH] = call_piece(move, (*call, parents[:0], parents, x))
                 if counts[FOUND_WIDTH]:
                     return OTHER_WIDTH
-                if floats and _has_nan(x):
+                if floats and has_nan(x):
                     return NAN_STATE
             counts[WEIGHING] = 1
             if is_missing(y):

@@ -61,7 +61,7 @@ def _rows(array: Floats, size: int, start: int, stop: int) -> Floats:
 
 
 @kernel
-def _blocks(
+def on_blocks(
     first: int,
     stop: int,
     piece: int,
@@ -74,6 +74,7 @@ def _blocks(
     x: Floats,
     out: Floats,
 ) -> int:
+    """Run a piece on some blocks, until it reports rows of another length."""
     for block in range(first, stop):
         span = size, block * BLOCK, min((block + 1) * BLOCK, size)
         rows = _rows(old, *span), _rows(x, *span), _rows(out, *span)
@@ -83,12 +84,31 @@ def _blocks(
     return 0
 
 
+@inline
+def has_nan(x: Floats) -> bool:
+    """Tell whether any value is NaN."""
+    found = 0
+    for i in range(x.size):
+        found += x[i] != x[i]
+    return found > 0
+
+
+@inline
+def copy_row(source: Floats, row: int, target: Floats, to: int, width: int) -> None:
+    """Copy one particle between flat arrays."""
+    if width == 1:
+        target[np.uint64(to)] = source[np.uint64(row)]
+        return
+    for k in range(width):
+        target[np.uint64(to * width + k)] = source[np.uint64(row * width + k)]
+
+
 def _in_stretches(first: int, stop: int, *arguments: object) -> int:
     """Come back to Python often enough to answer Ctrl-C, however slow a user's piece is."""
     count = 4
     while first < stop:
         start, end = time.perf_counter(), min(first + count, stop)
-        if width := _blocks(first, end, *arguments):
+        if width := on_blocks(first, end, *arguments):
             return width
         first, count = end, int(count * 0.1 / (time.perf_counter() - start + 1e-9)) + 1
     return 0
@@ -98,5 +118,5 @@ def apply(piece: int, t: int, key: int, out: Array, *inputs: Any) -> int:
     """Run a piece on all the particles, given ``parameters, y, old, x`` as read-only words."""
     flat = out.reshape(-1).view(np.float64)
     if len(out) <= BLOCK:  # Splitting makes thousands of such calls, so every layer shows.
-        return _blocks(0, 1, piece, t, key, len(out), *inputs, flat)
+        return on_blocks(0, 1, piece, t, key, len(out), *inputs, flat)
     return max(for_values(_in_stretches, len(out), piece, t, key, len(out), *inputs, flat))

@@ -6,6 +6,7 @@ block) into bits, so any block can be filled without the ones before it. In a lo
 seed 16 copies of Doty-Humphrey's SFC64, also one of NumPy's generators, which is much faster.
 """
 
+import ctypes
 import math
 
 import numpy as np
@@ -41,6 +42,12 @@ def draw_keys(rng: Rng, size: int) -> Indices:
     if type(bits) in _RAW:
         return bits.random_raw(size).view(np.int64) ^ np.int64(-(2**63))
     return rng.integers(-(2**63), 2**63, size)
+
+
+def key_source(rng: Rng) -> tuple[int, int]:
+    """Return the addresses by which a kernel draws keys itself, for as long as ``rng`` lives."""
+    bits = rng.bit_generator.ctypes
+    return ctypes.c_void_p.from_buffer(bits.next_uint64).value or 0, bits.state_address
 
 
 @inline

@@ -203,7 +203,8 @@ def select_stratified(key: int, weights: Floats, cumulative: Floats, out: Indice
 
 
 @kernel
-def _expand(counts: Indices, out: Indices) -> None:
+def expand(counts: Indices, out: Indices) -> None:
+    """Write each index as often as its count says. The counts add up to the length of ``out``."""
     for j in range(out.size):
         out[j] = 0
     slot = 0
@@ -217,5 +218,5 @@ def _expand(counts: Indices, out: Indices) -> None:
 def expand_counts(counts: Indices) -> Indices:
     """Repeat each index into the flattened ``counts`` as often as they say."""
     out = np.empty(int(counts.sum()), np.intp)
-    _expand(operand(counts, np.intp).reshape(-1), out)
+    expand(operand(counts, np.intp).reshape(-1), out)
     return out

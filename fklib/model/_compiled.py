@@ -116,6 +116,14 @@ class CompiledChain:
         """Name the function that the user wrote for a role."""
         return str(self._build.code.giving(role))
 
+    @property
+    def _move_name(self) -> str:
+        return self._name("sample_transition")
+
+    def _mover(self, x: Array) -> tuple[int, Floats]:
+        """Return the piece that moves the model's own states x, and its parameters."""
+        return self._build.piece("sample_transition")[0], self._packed
+
     def _draw(self, role: str, rng: Rng, t: int, size: int, given: Array | None) -> Array:
         x = NOTHING if given is None else self._words(given)
         if hasattr(rng, "steered"):
@@ -270,10 +278,6 @@ class CompiledStateSpaceModel(CompiledChain, StateSpaceModel):
         if "observe" in self._code.functions:
             self._require_observable(inputs[0][None])
         return self._apply("log_likelihood", t, 0, len(x), *inputs, y_ndim=np.ndim(y))
-
-    @property
-    def _move_name(self) -> str:
-        return self._name("sample_transition")
 
     @property
     def _potential_name(self) -> str:

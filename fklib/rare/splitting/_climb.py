@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +14,12 @@ from fklib._core.particles import Particles
 from fklib._core.states import Unshared, as_array, infinite, parted, snapshot
 from fklib._core.types import Array, Floats, Indices, Seed
 from fklib.errors import LimitError
+from fklib.kernels.climb import order_by
 from fklib.kernels.generator import quick_rng
 from fklib.model import RareEvent, importance_of, is_time_homogeneous, require_event
 from fklib.parallel import Workers
 from fklib.rare.splitting._clocks import by_time
+from fklib.rare.splitting._fused import FusedClimb, Stops
 from fklib.rare.splitting._leaps import Leaps
 from fklib.rare.splitting._route import Route
 
@@ -70,8 +72,8 @@ class Notes:
     def by_particle(self, size: int) -> tuple[Array, ...]:
         """Return the number of rows of each particle, then the columns in their order."""
         who, *columns = (np.concatenate(column) for column in zip(*self._steps, strict=True))
-        order = np.argsort(who, kind="stable")
-        return np.bincount(who, minlength=size), *(column[order] for column in columns)
+        counts, order = order_by(who, size)
+        return counts, *(column.take(order, axis=0) for column in columns)
 
 
 class Highs(Notes):
@@ -114,7 +116,7 @@ class Climber:
         self.n_transitions, self.leaps, self.route = 0, Leaps(), Route()
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"workers": None}
+        return {k: v for k, v in vars(self).items() if k not in ("workers", "_fused")}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"route": Route()} | state)  # Earlier checkpoints have none.
@@ -160,15 +162,52 @@ class Climber:
     def _advance(
         self, particles: Particles, level: float, records: Highs | None
     ) -> tuple[Particles, Array]:
-        event, size = self.event, len(particles)
         # One call of the chain serves one time, so a particle waits until the clock shows its own.
         # If the chain ignores time, all set off at once, each ahead of the clock by its age.
-        ignores_time = is_time_homogeneous(event.chain) and not event.time_dependent
-        lead = particles.times if ignores_time else np.zeros(size, np.intp)
-        waiting = by_time(particles.times - lead)
-        most_lead = int(lead.max())
-        ends, visits, reached = list[tuple[Indices, Array, int]](), Notes(), np.zeros(size, bool)
-        heights = [np.empty(0)]
+        lead = particles.times if self._ignores_time else np.zeros(len(particles), np.intp)
+        if "_fused" not in vars(self):
+            self._fused = not self.keep_paths and FusedClimb.of(
+                self.event, self.rng, particles.states
+            )
+        if self._fused:
+            note = records and records.add
+            stops = self._fused.run(particles, lead, level, self.max_steps, note)
+            self.n_transitions += self._fused.n_transitions
+            if stops and records:
+                records.best = stops.heights
+        else:
+            stops = self._in_python(particles, lead, level, records, visits := Notes())
+        if stops is None:
+            raise LimitError(
+                f"a path has taken max_steps={self.max_steps:,} steps without reaching "
+                f"{name_of(level)} or being killed: check `killed`, give the event a deadline, "
+                "or raise max_steps"
+            )
+        states, times, reached, heights = stops
+        if records is None:
+            self.leaps.add_overshoots(level, heights[reached & (times > lead)])
+        if states.dtype.kind in "fV" and calls.may_overflow(self.event.chain, states):
+            self._refuse_overflow(states[reached], times[reached])
+        trails = None if particles.trails is None else _extend(particles, visits)
+        families = particles.families.copy()
+        return Particles(states, families, particles.ancestors, None, times, trails), reached
+
+    @cached_property
+    def _ignores_time(self) -> bool:
+        return is_time_homogeneous(self.event.chain) and not self.event.time_dependent
+
+    def _in_python(
+        self,
+        particles: Particles,
+        lead: Indices,
+        level: float,
+        records: Highs | None,
+        visits: Notes,
+    ) -> Stops | None:
+        """Do as `FusedClimb.run`, for any states and any functions."""
+        event, size, most_lead = self.event, len(particles), int(lead.max())
+        waiting, ends = by_time(particles.times - lead), list[tuple[Indices, Array, int]]()
+        reached, heights = np.zeros(size, bool), np.empty(size)
 
         def stop(done: Array, who: Indices, x: Array) -> tuple[Indices, Array]:
             leaving, staying = done.nonzero()[0], (~done).nonzero()[0]
@@ -199,33 +238,21 @@ class Climber:
             if event.deadline is not None and t + most_lead >= event.deadline:
                 done = there | (lead[who] + t >= event.deadline)
             if np.count_nonzero(done):
-                reached[who[there]] = True
-                if records is None and t:
-                    heights.append(u[there])
+                reached[who[there]], heights[who] = True, u
                 who, x = stop(done, who, x)
                 if not who.size:
                     continue
             if t + most_lead >= self.max_steps and t + lead[who].max() >= self.max_steps:
-                raise LimitError(
-                    f"a path has taken max_steps={self.max_steps:,} steps without reaching "
-                    f"{name_of(level)} or being killed: check `killed`, give the event a deadline, "
-                    "or raise max_steps"
-                )
+                return None
             t += 1
+            self.n_transitions += len(x)
             x = self._move(t, x)
 
-        if records is None:
-            self.leaps.add_overshoots(level, np.concatenate(heights))
-        trails = None if particles.trails is None else _extend(particles, visits)
         stopped, last, clock = zip(*ends, strict=True)
         order = np.empty(size, np.intp)
         order[np.concatenate(stopped)] = np.arange(size)
-        states = np.concatenate(last).take(order, axis=0)
         times = lead + np.repeat(clock, list(map(len, stopped))).take(order)
-        if states.dtype.kind in "fV" and calls.may_overflow(event.chain, states):
-            self._refuse_overflow(states[reached], times[reached])
-        families = particles.families.copy()
-        return Particles(states, families, particles.ancestors, None, times, trails), reached
+        return Stops(np.concatenate(last).take(order, axis=0), times, reached, heights)
 
     def _share_out(
         self, workers: Workers, particles: Particles, level: float, records: Highs | None
@@ -251,9 +278,7 @@ class Climber:
         return moved, np.concatenate([leg.reached for leg in legs])
 
     def _refuse_overflow(self, states: Array, times: Indices) -> None:
-        if not len(states):
-            return
-        for i in np.flatnonzero(infinite(states)).tolist():
+        for i in infinite(states).nonzero()[0].tolist():
             # A vector may hold an infinite entry on purpose, such as the time of no event.
             x, t = states[i : i + 1], int(times[i])
             scalar = x.ndim == 1 and not x.dtype.names
@@ -263,10 +288,7 @@ class Climber:
     def _move(self, t: int, x: Array) -> Array:
         own = x.view(Unshared) if self.in_place else x
         moved = calls.sample_transition(self.event.chain, self.rng, t, own)
-        if moved.shape != x.shape or moved.dtype.names != x.dtype.names:
-            problem = f"turned states {x.shape} of {x.dtype} into {moved.shape} of {moved.dtype}"
-            raise calls.fault("sample_transition", t, f"{problem}: keep their shape and fields")
-        self.n_transitions += len(x)
+        calls.require_same_kind(t, moved, x)
         return moved
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from fklib._core.memory import require_memory
 from fklib._core.particles import Particles, put
 from fklib._core.types import Array, Floats, Indices, Rng
+from fklib.kernels.climb import first_above
 from fklib.rare.splitting._climb import Climber, Highs
 
 _SCAN_PER_KILL = 500  # A scan of this many scores costs about one use of a heap.
@@ -83,12 +84,7 @@ class Ladders:
     def first_above(self, who: Indices, level: float) -> Particles:
         """Return copies of these paths, cut where they first went strictly above the level."""
         states, times, heights = self._columns
-        low = self._first[who]
-        high = low + self._count[who] - 1
-        for _ in range(int((high - low).max()).bit_length()):
-            middle = (low + high) >> 1
-            above = heights[middle] > level
-            low, high = np.where(above, low, middle + 1), np.where(above, middle, high)
+        low = first_above(heights, self._first[who], self._count[who], float(level))
         clones = self.particles.take(who)
         clones.states, clones.times = states[low], times[low]
         return clones

@@ -8,7 +8,8 @@ from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, StateFunction
 from fklib.errors import InputError, ModelError
 from fklib.exact import HasFinite, ScoredChain
-from fklib.rare.windows._window import SMALLEST_TARGET, Window
+from fklib.kernels.windows import SMALLEST_TARGET
+from fklib.rare.windows._window import Window
 
 _USELESS = 1e6  # How far above all others the target lies at states that cannot score.
 

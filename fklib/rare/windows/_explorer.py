@@ -10,12 +10,13 @@ from fklib._core.particles import Particles
 from fklib._core.progress import Bar
 from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Indices, Seed, StateFunction
+from fklib.kernels.windows import SMALLEST_TARGET
 from fklib.model import MarkovChain
 from fklib.rare.windows._coarse_chain import CoarseChain, Solution
 from fklib.rare.windows._start import first_particles
 from fklib.rare.windows._tallies import Tally
 from fklib.rare.windows._weight_windows import MAX_SPLIT, checked_steps, still_alive
-from fklib.rare.windows._window import SMALLEST_TARGET, Window
+from fklib.rare.windows._window import Window
 
 _FEWEST_EMITTED = 1000  # Enough to find the cells of a spread-out start. Roulette then thins them.
 _ENTRIES = 10  # For each particle that a cell may hold: after that many it is thinned.

@@ -15,6 +15,7 @@ from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Indices, Seed, StateFunction
 from fklib.errors import InputError, LimitError
 from fklib.exact import check_scores
+from fklib.kernels.windows import SMALLEST_TARGET
 from fklib.model import MarkovChain, RareEvent
 from fklib.rare.windows._explorer import Explorer
 from fklib.rare.windows._tallies import BinnedTally, Tally
@@ -23,7 +24,7 @@ from fklib.rare.windows._weight_windows import (
     MAX_STEPS,
     ends_of,
 )
-from fklib.rare.windows._window import SMALLEST_TARGET, Window
+from fklib.rare.windows._window import Window
 
 
 @trusted

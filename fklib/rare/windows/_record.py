@@ -60,6 +60,10 @@ class Record:
         self._collectors = start_collectors(collect, keep_paths)
         self._n_bytes = 0
 
+    def lend(self) -> tuple[dict[str, LineageSums], Floats] | None:
+        """Return the tallies and the lineages' factors, unless particles are kept or shown."""
+        return None if self._keep_exits or self._collectors else (self._sums, self._scale)
+
     def score(self, t: int, moved: Particles, alive: Particles, lost: Indices) -> None:
         """Tally the particles as they arrive, before the correction adds its noise."""
         self._add("tally", t, alive)

@@ -18,11 +18,9 @@ from fklib.kernels.arrays import take
 from fklib.kernels.jit import operand
 from fklib.kernels.random import uniform
 from fklib.kernels.selection import expand_counts
-from fklib.kernels.windows import split_or_roulette
+from fklib.kernels.windows import LARGE_SPLIT, split_or_roulette
 from fklib.model import MarkovChain
 from fklib.rare.windows._window import Window
-
-_LARGE_SPLIT = 5
 
 
 class Passage(NamedTuple):
@@ -50,7 +48,7 @@ class Steps:
     n_capped: int = 0
     nominal_size: float = 0.0  # The sum of w / h, kept up only for population control.
     track_nominal_size: bool = False
-    large_splits: list[tuple[int, Indices]] = field(default_factory=list)  # With their times.
+    large_splits: list[tuple[int | Indices, Indices]] = field(default_factory=list)  # Times, sizes.
     in_place: bool = False  # No earlier generation is kept, so a move may change the objects.
 
     def evolve(
@@ -61,20 +59,15 @@ class Steps:
         control: Callable[[], float] = lambda: 1.0,
         on_arrival: Callable[[int, Particles, Particles, Indices], None] | None = None,
         births: Mapping[int, Particles] | None = None,
-        after: int | None = None,
+        first: int = 0,
     ) -> Iterator[Passage]:
-        """Run Algorithm 4 from the particles of time 0, until the horizon or extinction.
+        """Run Algorithm 4 from particles that have just arrived, until the horizon or extinction.
 
         ``control()`` multiplies all weights at each move. ``on_arrival`` sees the particles before
-        the correction, and ``births[t]`` join them after it. To resume a run, give the
-        children of the time ``after``.
+        the correction, and ``births[t]`` join them after it.
         """
         births = births or {}
-        if after is not None:
-            if after == horizon or not particles:
-                return
-            particles = self.move(after + 1, particles, control())
-        for t in itertools.count(0 if after is None else after + 1):
+        for t in itertools.count(first):
             alive, lost = self.kill(t, particles)
             if on_arrival:
                 on_arrival(t, particles, alive, lost)
@@ -130,10 +123,10 @@ class Steps:
         )
         n_children, w, n_capped, most = split_or_roulette(*arrays, float(self.max_split))
         self.n_capped += n_capped
-        if most > _LARGE_SPLIT:
-            large = n_children[n_children > _LARGE_SPLIT]
+        if most > LARGE_SPLIT:
+            large = n_children[n_children > LARGE_SPLIT]
             self.large_splits.append((t, np.sort(large)[-JUDGED_GAINS - 1 :]))
-        self._allow(t, int(n_children.sum()), particles)
+        self.allow(t, int(n_children.sum()), particles)
         if self.track_nominal_size:
             self.nominal_size = float((n_children * w / h).sum())
         corrected = Particles(particles.states, particles.families, particles.ancestors, w)
@@ -141,15 +134,14 @@ class Steps:
 
     def tail_shapes(self, n: int) -> dict[int, float]:
         """Return the Pareto shape of the run's largest splits, at the times of the very largest."""
-        splits = [(t, sizes) for t, sizes in self.large_splits if t]  # The start is not a step.
-        if not splits:
-            return {}
-        times = np.concatenate([np.full(len(sizes), t) for t, sizes in splits])
-        gains = np.log(np.concatenate([sizes for _, sizes in splits]))
+        pairs = [np.broadcast_arrays(*pair) for pair in self.large_splits]
+        times, sizes = np.concatenate(pairs, axis=1) if pairs else np.empty((2, 0))
+        times, gains = times[times > 0], np.log(sizes[times > 0])  # The start is not a step.
         shape, largest = shape_of_gains(gains)
         return dict.fromkeys(times[largest].tolist(), shape) if gains_matter(gains, n) else {}
 
-    def _allow(self, t: int, size: int, particles: Particles) -> None:
+    def allow(self, t: int, size: int, particles: Particles) -> None:
+        """Refuse to let these particles become too many."""
         if size > self.max_particles:
             capped = f" even with max_split={self.max_split:,}" if self.n_capped else ""
             raise LimitError(

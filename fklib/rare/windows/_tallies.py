@@ -90,6 +90,24 @@ class LineageSums:
         if isinstance(tally, BinnedTally):
             self._allocate(tuple(np.atleast_1d(tally.shape).tolist()))
 
+    @property
+    def tally(self) -> Tally:
+        """What is summed."""
+        return self._tally
+
+    @property
+    def per_row(self) -> int:
+        """The number of lineages that share a row of the totals."""
+        return self._per_row
+
+    def expect(self, shape: tuple[int, ...], t: int | None = None) -> None:
+        """Make room for scores of this shape, or refuse it if they had another."""
+        if self._shape is None:
+            self._allocate(shape)
+        if shape != self._shape:
+            problem = f"returned shape {shape} per particle, but {self._shape} before"
+            raise calls.fault(self._name, t, problem)
+
     def _allocate(self, shape: tuple[int, ...]) -> None:
         self._shape, size = shape, math.prod(shape)
         self._per_row = -(-self._n_lineages // max(_MOST_TOTALS // max(size, 1), _FEWEST_ROWS))
@@ -108,11 +126,7 @@ class LineageSums:
             add_to_bins(self.totals, self._rows(eve), operand(bins, np.intp), operand(weights))
             return
         values = calls.integrand(self._tally, x, t, self._name)
-        if self._shape is None:
-            self._allocate(values.shape[1:])
-        if values.shape[1:] != self._shape:
-            problem = f"returned shape {values.shape[1:]} per particle, but {self._shape} before"
-            raise calls.fault(self._name, t, problem)
+        self.expect(values.shape[1:], t)
         values = operand(values.reshape(len(x), -1))
         add_rows(self.totals, self._rows(eve), operand(weights), values)
 

@@ -14,6 +14,7 @@ from fklib._core.inputs import (
     require_methods,
     require_within_cap,
 )
+from fklib._core.particles import Particles
 from fklib._core.progress import Bar
 from fklib._core.trust import trusted
 from fklib._core.types import Array, Indices, Seed, StateFunction
@@ -22,6 +23,7 @@ from fklib.errors import InputError, LimitError
 from fklib.kernels.generator import quick_rng
 from fklib.model import MarkovChain, RareEvent, has_arrived
 from fklib.rare.probe import along_paths
+from fklib.rare.windows._fused import FusedWindows
 from fklib.rare.windows._record import Record
 from fklib.rare.windows._run import WindowRun
 from fklib.rare.windows._start import Start, first_particles
@@ -185,8 +187,9 @@ def weight_windows(
     >>> abs(run.exit_tally.value - 1 / (2**20 + 1)) < 4 * run.exit_tally.std_error
     True
     """
-    has_deadline = False
+    has_deadline, event, counts_arrivals = False, None, False
     if isinstance(chain, RareEvent):
+        event, counts_arrivals = chain, exit_tally is None
         (killed, arrived), has_deadline = ends_of(chain, killed), horizon in (None, chain.deadline)
         horizon = chain.deadline if horizon is None else horizon
         chain, exit_tally = chain.chain, arrived if exit_tally is None else exit_tally
@@ -227,12 +230,25 @@ def weight_windows(
             nominal = record.steps.nominal_size
             return record.divide_out(common_factor(population_control, record.sizes, nominal))
 
-        last_time = max_steps if horizon is None else horizon
-        hooks: Any = {"control": control, "on_arrival": record.score, "after": after}
-        for passage in record.steps.evolve(last, last_time, **hooks):
-            record.note(last := passage.children)
-            bar.update()
-            saved.offer((record, passage.time, last))
+        def show(t: int, children: Particles) -> None:
+            bar.update(t + 1 - bar.count)
+            saved.offer((record, t, children))
+
+        t, corrected = after or 0, after is not None
+        last_time, fused = max_steps if horizon is None else horizon, None
+        if population_control in (None, "steady"):
+            fused = FusedWindows.of(record, last, event, counts_arrivals)
+        while not corrected or (t < last_time and last):
+            if corrected:
+                last = record.steps.move(t := t + 1, last, control())
+            if fused:  # It stops early only to leave the rest to Python.
+                (t, last, corrected), fused = fused.evolve(last, t, last_time, show), None
+                continue
+            hooks: Any = {"control": control, "on_arrival": record.score, "first": t}
+            for passage in record.steps.evolve(last, last_time, **hooks):
+                record.note(last := passage.children)
+                show(passage.time, last)
+            break
     if horizon is None and last:
         raise still_alive(len(last), max_steps)
     return record.finish(last, horizon, has_deadline=has_deadline)

@@ -12,10 +12,9 @@ from fklib._core import calls
 from fklib._core.inputs import as_flag, as_number
 from fklib._core.types import Array, Floats
 from fklib.errors import InputError
+from fklib.kernels.windows import SMALLEST_TARGET
 
 Bound: TypeAlias = float | Callable[..., ArrayLike]
-
-SMALLEST_TARGET = 1e-300  # Its reciprocal, and sums of such, stay finite.
 
 
 @dataclass(frozen=True)

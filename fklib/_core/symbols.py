@@ -1,0 +1,185 @@
+"""Run a function on symbols, to learn the arithmetic that it does on arrays.
+
+NumPy does the indexing, the broadcasting and the reductions, on arrays whose entries are symbols.
+What is left is a list of operations on single numbers, which compiled code can repeat. A function
+that branches on a value, or needs one for anything else, raises `Untraceable` or a TypeError.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from fklib._core.types import Array
+
+BOOLEAN, INTEGER, FLOAT = range(3)  # Each rank holds the values of those before it.
+_MOST_STEPS = 1000
+_ON_BOOLEANS = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
+_ON_BOOLEANS |= {name: name for name in ("multiply", "maximum", "minimum", "where")}
+_TESTS = "less", "greater", "equal", "not_equal", "logical", "is"  # How their names begin.
+_KEEP_WHOLE = {"add", "subtract", "multiply", "negative", "absolute", "square", "power", "where"}
+_KEEP_WHOLE |= {"maximum", "minimum", "remainder", "floor_divide", "sign"}
+
+
+class Untraceable(Exception):
+    """The function does something other than arithmetic."""
+
+
+class Trace:
+    """Operations in order. Each is a name, and then a constant or the places of its operands."""
+
+    def __init__(self) -> None:
+        self.steps: dict[tuple[object, ...], int] = {}
+
+    def enter(self, rank: int, *step: object, particle: int | None = None) -> "Symbol":
+        """Return the result of a step. One that was taken before is not repeated."""
+        if len(self.steps) > _MOST_STEPS:
+            raise Untraceable
+        return Symbol(self, self.steps.setdefault(step, len(self.steps)), rank, particle)
+
+    def symbol(self, value: object) -> "Symbol":
+        """Return a symbol as it is, and enter a number as a constant."""
+        if isinstance(value, Symbol):
+            return value
+        number = np.asarray(value).item()
+        if not isinstance(number, int | float) or (type(number) is int and abs(number) >= 2**53):
+            raise Untraceable
+        return self.enter((bool, int, float).index(type(number)), "constant", repr(number))
+
+    def array(self, rank: int, name: str, shape: tuple[int, ...]) -> Any:
+        """Return an input, whose entries are told apart by their indices."""
+        found = np.empty(shape, object)
+        for index in np.ndindex(shape):
+            found[index] = self.enter(rank, name, *index)
+        return _wrapped(found[()])
+
+    def particles(self, like: Array) -> "Symbols":
+        """Return the states of a few particles. An operation that mixes two of them is refused."""
+        count = next(n for n in range(2, 99) if n not in like.shape[1:])
+        found, rank = np.empty((count, like[0].size), object), "bif".index(like.dtype.kind)
+        for i, k in np.ndindex(found.shape):
+            found[i, k] = self.enter(rank, "state", k, particle=i)
+        return found.reshape(count, *like.shape[1:]).view(Symbols)
+
+    def of_each(self, values: object, count: int) -> Array:
+        """Return one particle's part of a result, if it is computed alike for each."""
+        rows = np.asarray(values, object)
+        if not rows.ndim:
+            rows = np.broadcast_to(rows, count)
+        if len(rows) != count:
+            raise Untraceable
+        first = [self.symbol(each) for each in rows[:1].flat]
+        for i in range(count):
+            for model, own in zip(first, map(self.symbol, rows[i : i + 1].flat), strict=True):
+                if own.place != model.place or own.particle not in (None, i):
+                    raise Untraceable
+        return np.fromiter(first, object).reshape(rows.shape[1:])
+
+
+def operation(name: str, *given: object) -> object:
+    """Apply the ufunc of this name, or ``where``, to symbols and numbers."""
+    trace = next((each.trace for each in given if isinstance(each, Symbol)), None)
+    if trace is None:
+        return np.asarray(getattr(np, name)(*given)).item()
+    if name == "power" and not isinstance(given[1], Symbol) and repr(given[1]) == "2":
+        name, given = "multiply", given[:1] * 2
+    operands = [trace.symbol(each) for each in given]
+    rank = max(each.rank for each in operands[name == "where" :])
+    if name.startswith(_TESTS):
+        rank = BOOLEAN
+    elif rank == BOOLEAN:  # True + True is True in an array.
+        if name not in _ON_BOOLEANS:
+            raise Untraceable
+        name = _ON_BOOLEANS[name]
+    elif name not in _KEEP_WHOLE:
+        rank = FLOAT
+    if len(owners := {each.particle for each in operands} - {None}) > 1:
+        raise Untraceable
+    places = (each.place for each in operands)
+    return trace.enter(rank, name, *places, particle=min(owners, default=None))  # type: ignore[type-var]
+
+
+def _wrapped(result: object) -> Any:
+    return result.view(Symbols) if isinstance(result, np.ndarray) else result
+
+
+def _entrywise(name: str, method: str, *given: object, **options: object) -> Any:
+    n_inputs = len(given) if method == "__call__" else 2
+    ufunc = np.frompyfunc(partial(operation, name), n_inputs, 1, identity=None)
+    return _wrapped(getattr(ufunc, method)(*(np.asarray(a, object) for a in given), **options))
+
+
+def _counted(value: object) -> object:
+    is_boolean = value.rank == BOOLEAN if isinstance(value, Symbol) else isinstance(value, bool)
+    return operation("add", value, 0) if is_boolean else value
+
+
+def _norm(x: "Symbols", *, axis: int | None = None) -> object:
+    return np.sqrt((x * x).sum(axis=axis))
+
+
+def _clip(x: "Symbols", low: object, high: object) -> object:
+    return np.minimum(np.maximum(x, low), high)  # type: ignore[call-overload]
+
+
+_FUNCTIONS: dict[object, Callable[..., object]] = {
+    np.where: lambda test, a, b: _entrywise("where", "__call__", test, a, b),
+    np.linalg.norm: _norm,
+    np.dot: np.matmul,
+    np.clip: _clip,
+}
+_AS_THEY_ARE = {np.sum, np.prod, np.mean, np.max, np.min, np.any, np.all, np.cumsum, np.diff}
+_AS_THEY_ARE |= {np.stack, np.column_stack, np.concatenate, np.ravel, np.roll, np.copy, np.outer}
+
+
+class _Traced:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
+        name, (out,) = ufunc.__name__, options.pop("out", [None])
+        if options.pop("dtype", None) not in (None, bool) or options.pop("where", True) is not True:
+            raise Untraceable
+        if ufunc is np.matmul:
+            result = _wrapped(np.matmul(*(np.asarray(a, object) for a in given)))
+        elif method != "__call__":
+            as_terms = (lambda a: a != 0) if name.startswith("logical") else _counted
+            result = _entrywise(
+                name, method, np.frompyfunc(as_terms, 1, 1)(np.asarray(*given)), **options
+            )
+        elif any(isinstance(each, np.ndarray | list | tuple) for each in given):
+            result = _entrywise(name, method, *given)
+        else:
+            result = operation(name, *given)
+        if not isinstance(out, np.ndarray):
+            return result
+        if not isinstance(out, Symbols):
+            raise Untraceable
+        out[...] = result
+        return out
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function in _FUNCTIONS:
+            return _FUNCTIONS[function](*args, **options)
+        if function not in _AS_THEY_ARE:
+            raise Untraceable
+        return _wrapped(np.ndarray.__array_function__(self, function, (), args, options))  # type: ignore[arg-type]
+
+    def __bool__(self) -> bool:
+        raise Untraceable
+
+
+class Symbol(_Traced, NDArrayOperatorsMixin):
+    """A number that is known only by how it was made. It may belong to one particle."""
+
+    def __init__(self, trace: Trace, place: int, rank: int, particle: int | None) -> None:
+        self.trace, self.place, self.rank, self.particle = trace, place, rank, particle
+
+
+class Symbols(_Traced, np.ndarray):  # type: ignore[misc]
+    """An array of them, among which there may be plain numbers."""
+
+    def astype(self, dtype: object) -> Any:  # type: ignore[override]
+        """Make floats of them."""
+        if dtype not in (float, np.float64):
+            raise Untraceable
+        return self * 1.0
