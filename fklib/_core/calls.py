@@ -57,7 +57,11 @@ def invoke(function: Callable[..., T], *args: object) -> T:
     """Call a function. A user's gets arrays of its own, which it may change, in the user's form."""
     if is_trusted(function):
         return function(*args)
-    return function(*[as_given(a.copy()) if type(a) is np.ndarray else a for a in args])
+    own = list(args)
+    for k, each in enumerate(args):
+        if type(each) is np.ndarray:
+            own[k] = as_given(each.copy()) if each.dtype.names else each.copy()
+    return function(*own)
 
 
 def note_place(error: BaseException, name: str, t: int | None) -> None:
@@ -200,10 +204,14 @@ def require_same_kind(t: int, moved: Array, x: Array, *, numbers: bool = False) 
         raise fault("sample_transition", t, f"{problem}: keep their shape and fields")
 
 
-def one_per_particle(values: Array, name: str, t: int | None, size: int) -> Floats:
+def one_per_particle(
+    values: Array, name: str, t: int | None, size: int, *, log: bool = False
+) -> Floats:
     """Convert one real number per particle. A single column or a constant is accepted."""
     if values.dtype is _FLOAT and values.shape == (size,):
         return values
+    if log and values.dtype == bool:
+        raise fault(name, t, NOT_A_LOGARITHM)
     if values.dtype.kind not in "fiub":
         raise fault(name, t, f"returned values of type {values.dtype}, not real numbers")
     if values.shape == (size, 1):
@@ -265,11 +273,7 @@ def per_particle(
 ) -> Floats:
     """Do the same for one real number, or one logarithm, for each particle."""
     values = evaluate(function, name, t, x, *args, x_prev=x_prev)
-    if values.dtype is _FLOAT and values.shape == x.shape[:1]:
-        return values
-    if log and values.dtype == bool:
-        raise fault(name, t, NOT_A_LOGARITHM)
-    return one_per_particle(values, name, t, len(x))
+    return one_per_particle(values, name, t, len(x), log=log)
 
 
 def require_log_values(values: Floats, name: str, t: int | None, x: Array | None = None) -> None:

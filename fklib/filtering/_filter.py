@@ -11,7 +11,7 @@ from fklib._core.trust import runs_only_our_code
 from fklib._core.types import Indices, Resampling, Seed, StateFunction
 from fklib.collector import Collect
 from fklib.filtering._filter_run import FilterRun
-from fklib.filtering._fused import program_of
+from fklib.filtering._fused import can_fuse, program_of
 from fklib.filtering._options import (
     FilterOptions,
     Options,
@@ -175,7 +175,7 @@ def particle_filters(
     n_bytes = require_room(checked, n_steps, n_runs=n_runs)
     batch = _BATCH // 16 if is_marginalised(model) else _BATCH  # A particle may hold matrices.
     ours, together = _only_ours(model, checked), max(1, batch // checked.largest)
-    compiled = ours and not checked.needs_python and checked.scheme.selectors and program_of(model)
+    compiled = ours and not checked.needs_python and can_fuse(checked) and program_of(model)
     worth = _WORTH_A_RUN * (4 if 2 * n_runs >= together else 1)  # A full batch hides more.
     if not checked.scheme.fixed_size or (compiled and checked.largest * n_steps >= worth):
         together = 1

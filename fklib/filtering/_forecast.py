@@ -202,10 +202,11 @@ def forecast(
     summaries, labels = {}, Labels.of(ahead)
     for name, g, paths in ("states", f, states), ("observations", None, observed):
         if paths is not None and (g is not None or paths.dtype.kind in "fiub"):
-            values = [calls.integrand(g, x, t) for t, x in zip(steps, paths, strict=True)]
-            summaries[name] = summarise(
-                paths if g is None else np.stack(values), weights, run, levels
-            )
+            if g is not None or not np.isfinite(paths).all():
+                values = np.stack(
+                    [calls.integrand(g, x, t) for t, x in zip(steps, paths, strict=True)]
+                )
+            summaries[name] = summarise(paths if g is None else values, weights, run, levels)
     if labels.timed:
         for name, summary in summaries.items():
             names: Any = (None if f else labels.states) if name == "states" else labels.columns

@@ -24,15 +24,15 @@ from fklib.filtering._options import Options
 from fklib.filtering._rao_blackwell import algorithm_for
 from fklib.filtering._records import Records
 from fklib.filtering._summaries import of_figures
-from fklib.kernels import forward as f, moments
-from fklib.kernels.addresses import SELECTOR, WATCHER, address_of
+from fklib.kernels import forward as f, moments, offspring
+from fklib.kernels.addresses import COUNTER, LISTER, SELECTOR, WATCHER, address_of
 from fklib.kernels.blocks import BLOCK, count_blocks, stop_if_asked, useful_threads
 from fklib.kernels.jit import operand
 from fklib.kernels.program import NOTHING, Program, other_width
 from fklib.kernels.random import draw_key, draw_keys
 from fklib.kernels.weights import Weights
 from fklib.model import FeynmanKac, needs_parents
-from fklib.variance import Design, Genealogy, log_pair_factor
+from fklib.variance import Design, Genealogy, RecentAncestry, log_pair_factor
 
 _FIRST_BUDGET = 2**14  # Particle-steps before the first look for Ctrl-C.
 _LOOK_SECONDS = 0.1
@@ -54,13 +54,22 @@ def _move_name(model: object) -> str:
 
 def can_fuse(options: Options) -> bool:
     """Tell whether the compiled loop knows these options. It has one thread."""
-    size = options.n_particles
-    return isinstance(size, int) and bool(options.scheme.selectors) and useful_threads(size) < 2
+    size, scheme = options.n_particles, options.scheme
+    if not isinstance(size, int) or scheme.draw is not None:
+        return False
+    if scheme.fixed_size:
+        return useful_threads(size) < 2
+    return offspring.most_children(size) <= BLOCK and not options.keep_history
 
 
-def selector_of(options: Options) -> int:
-    """Return the address of the compiled resampling scheme."""
-    return address_of(options.scheme.selectors[0 if options.largest <= BLOCK else -1], SELECTOR)
+def point_to_scheme(counts: Indices, options: Options) -> None:
+    """Give the compiled loop the addresses of the resampling scheme."""
+    if counter := options.scheme.counter:
+        counts[f.SELECTOR] = address_of(offspring.select, LISTER)
+        counts[f.COUNTER] = address_of(counter, COUNTER)
+    else:
+        selector = options.scheme.selectors[0 if options.largest <= BLOCK else -1]
+        counts[f.SELECTOR] = address_of(selector, SELECTOR)
 
 
 def note_piece(error: Exception, model: FeynmanKac, counts: Indices) -> None:
@@ -77,10 +86,11 @@ def require_moved(
         return
     problem = other_width(counts[f.FOUND_WIDTH], x[0].size)
     if status == f.NAN_STATE:
-        sides = counts[f.SIDE], 1 - counts[f.SIDE]
-        new, old = (states[side, : x.size].reshape(x.shape) for side in sides)
-        bad: Any = np.isnan(new).reshape(len(x), -1).any(axis=1)
-        problem = f"returned NaN{calls.at_state(old[links[f.ANCESTORS, : len(x)]], bad)}"
+        rows = states[:, : states.shape[1] // x[0].size * x[0].size].reshape(2, -1, *x.shape[1:])
+        new, old = rows[counts[f.SIDE], : counts[f.SIZE]], rows[1 - counts[f.SIDE]]
+        bad = np.isnan(new).reshape(len(new), -1).any(axis=1)
+        parents = links[f.ANCESTORS, : len(new)].clip(0, len(old) - 1)
+        problem = f"returned NaN{calls.at_state(old[parents], np.asarray(bad))}"
     raise calls.fault(_move_name(model), int(counts[f.TIME]) + 1, problem)
 
 
@@ -107,13 +117,16 @@ class FusedLoop:
         self, start: Array | Step, options: Options, n_steps: int, tree: Genealogy | None
     ) -> None:
         size, threshold, scheme = options.largest, options.ess_threshold, options.scheme
-        slab = np.empty((6, size + -size % 8 + _STAGGER))
+        self._room = room = size if scheme.fixed_size else offspring.most_children(size)
+        lag = options.lag if options.lag and options.lag < n_steps - 1 else 0
+        slab = np.empty((6 + lag, room + -room % 8 + _STAGGER))
         self.size, self.weights, self.links = size, slab[:3], slab[3:].view(np.intp)
         self.sums = np.empty((1, count_blocks(size) + 1))
         self.records = np.zeros((len(f.RECORDS), n_steps))
         counts, numbers = [0] * f.N_COUNTS, [0.0] * f.N_NUMBERS
         if isinstance(start, Step):
             self.x, counts[f.TIME], weights = start.particles.states, start.time, start.weights
+            size = len(self.x)
             slab[f.LOG_WEIGHTS, :size], slab[f.SCALED, :size] = start.log_weights, weights.scaled
             self.links[0, :size], self.sums[:] = start.particles.families, weights.cumulative
             numbers[f.LOG_TOTAL], numbers[f.ESS] = weights.log_total[0], weights.ess[0]
@@ -121,17 +134,20 @@ class FusedLoop:
         else:
             self.x, counts[f.TIME], self.links[0, :size] = start, -1, np.arange(size)
             numbers[f.LOG_SCALE] = -math.log(size)
-        counts[f.SIZE] = size
-        counts[f.SELECTOR] = selector_of(options)
-        numbers[f.LEAST_ESS] = math.inf if threshold is None else threshold * size
+        counts[f.SIZE], counts[f.WANTED], counts[f.LAG_START] = size, self.size, n_steps - lag
+        counts[f.MEASURES], numbers[f.THRESHOLD] = (
+            scheme.is_measured,
+            math.inf if threshold is None else threshold,
+        )
         numbers[f.PAIRING] = log_pair_factor(size) if scheme.independent else 0.0
         if tree is not None:
             counts[f.N_LEVELS], counts[f.SPACING], numbers[f.LOOK] = tree.settings()
         self.counts, self.numbers = np.array(counts, np.intp), np.array(numbers)
+        point_to_scheme(self.counts, options)
         self._arrays = (
             *(self.counts, self.numbers, self.weights, self.sums, self.links),
             *(np.empty((1, count_blocks(size), 3)), self.records),
-            *(_NO_TREE if tree is None else tree.lend(size)),
+            *(_NO_TREE if tree is None else tree.lend(room)),
         )
         self._options, self._watcher, self._watched = options, 0, _UNWATCHED
         self._states: Any = []
@@ -166,14 +182,14 @@ class FusedLoop:
 
     def _run_compiled(self, model: FeynmanKac, program: Program, rng: Rng, stop: int) -> Floats:
         x, counts, status = self.x, self.counts, f.GOING
-        states = np.empty((2, x.size + _STAGGER))
+        states = np.empty((2, self._room * (width := x[0].size) + _STAGGER))
         states[0, : x.size] = x.reshape(-1).view(np.float64)
         functions = program.move, program.weigh, program.parameters, program.data[:stop]
         kept = np.empty((len(self._watched[2]), x.size)) if self._watcher else _NO_ROWS
         arrays = *self._arrays, self._watcher, *self._watched, kept
         keys = draw_keys(rng, 2 * (stop - 1 - max(int(counts[f.TIME]), 0)))
         budget = _FIRST_BUDGET // min(self.size, BLOCK)
-        layout = x.size // self.size, x.dtype.kind == "f", states
+        layout = width, x.dtype.kind == "f", states
         while status == f.GOING and counts[f.TIME] < stop - 1:
             stop_if_asked()
             self._bar.update(int(counts[f.TIME]) + 1 - self._bar.count)
@@ -187,13 +203,14 @@ class FusedLoop:
                 note_piece(error, model, counts)
                 raise
         require_moved(model, status, x, states, counts, self.links)
-        self.x = states[counts[f.SIDE], : x.size].view(x.dtype).reshape(x.shape)
+        size = counts.item(f.SIZE)
+        self.x = states[counts[f.SIDE], : size * width].view(x.dtype).reshape(size, *x.shape[1:])
         self._states = kept.view(x.dtype).reshape(-1, *x.shape) if len(kept) else []
-        return self.weights[f.LOG_WEIGHTS, : self.size]
+        return self.weights[f.LOG_WEIGHTS, :size]
 
     def _call_back(self, model: FeynmanKac, rng: Rng, stop: int) -> Floats:
-        x, size, log_g, arrays = self.x, self.size, NOTHING, self._arrays
-        ancestors = self.links[f.ANCESTORS, :size]
+        x, log_g, arrays, varies = self.x, NOTHING, self._arrays, self._room > self.size
+        ancestors = self.links[f.ANCESTORS, : self.size]
         first = int(self.counts[f.TIME]) + 1
         weigh = model.log_potential
         settle = f.settle_and_select
@@ -205,6 +222,10 @@ class FusedLoop:
                 self._bar.update(t - self._bar.count)
             if t:
                 if settle(log_g, draw_key(rng), True, *arrays):
+                    break
+                if varies and not len(ancestors := self.links[f.ANCESTORS, : self.counts[f.SIZE]]):
+                    x, last = x[:0], NOTHING
+                    settle(last, 0, False, *arrays)
                     break
                 x_prev = x.take(ancestors, 0)
                 x = calls.sample_transition(model, rng, t, x_prev, spare=spare)
@@ -228,10 +249,12 @@ class FusedLoop:
         values = self._watched[0] if self._shape is None else np.array(x, np.float64).reshape(-1)
         f.watch(values, 1, *self._arrays[:5], *self._arrays[-3:], *self._watched)
 
-    def report(self, records: Records, tree: Genealogy) -> None:
+    def report(self, records: Records, tree: Genealogy, recent: RecentAncestry | None) -> None:
         """Hand the collectors what they would have gathered."""
-        found, constant = self.records[:, : self.counts[f.TIME] + 1], self.numbers[f.PAIRING]
-        records.fill(self.size, found, constant)
+        records.fill(self.size, found := self.records[:, : self.counts[f.TIME] + 1])
+        for row, t in enumerate(range(self.counts[f.LAG_START], records.length), f.ANCESTORS + 1):
+            assert recent is not None
+            recent.add(self.links[row, : records.sizes[t]])
         times = found[4].nonzero()[0].tolist()
         tree.take_back(self.counts[f.N_LEVELS], ((t, *found[3:5, t].tolist()) for t in times))
 
@@ -248,9 +271,9 @@ class FusedLoop:
                 rows, options.quantiles, describe(records.n_resamplings[0] > 0)
             )
         if options.keep_history:
-            designs, pairing = (describe(False), describe(True)), float(self.numbers[f.PAIRING])
+            designs = describe(False), describe(True)
             history = self._states[:n], kept[:n], self.records[:, :n], records, designs
-            found["history"] = History(*history, pairing, options.scheme.balanced)
+            found["history"] = History(*history, options.scheme.balanced)
         return found
 
 

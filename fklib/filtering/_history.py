@@ -56,7 +56,6 @@ class History:
     found: Floats  # The compiled loop's records.
     records: Records
     designs: tuple[Design, Design]  # Before the first resampling, and after it.
-    pairing: float
     balanced: bool
 
     def generations(self) -> tuple[Generation, ...]:
@@ -67,12 +66,11 @@ class History:
         kept, constant = read_only(self.kept[:n_steps]), self.records.constant_so_far().tolist()
         weights = read_only(kept[:, :size] / np.maximum(self.found[-1], 1e-300)[:, None])
         parents, n_resamplings = kept[:, size : 2 * size].view(np.intp), 0
-        for t, (_, log_evidence, resampled, shape, share, founded, total) in enumerate(
+        for t, (_, log_evidence, resampled, shape, share, founded, _, merging, total) in enumerate(
             self.found.T.tolist()
         ):
             labels = labels.take(parents[t]) if t else labels
             n_resamplings = n_resamplings + resampled
-            merging = n_resamplings * self.pairing
             if share:
                 tree.note(0, Trouble(t, shape, share))
             if founded:  # It relabels the particles.

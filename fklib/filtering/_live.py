@@ -113,6 +113,7 @@ class ParticleFilter:
                 )
         algorithm, rng = algorithm_for(model, checked), quick_rng(seed, "filter")
         plain = type(algorithm) is Bootstrap and not (checked.needs_python or checked.keep_history)
+        plain = plain and checked.lag is None and checked.scheme.fixed_size
         self._runs: Any = (
             Packed(algorithm, rng, self._keep)
             if plain and can_fuse(checked) and checked.largest <= _MOST_PACKED

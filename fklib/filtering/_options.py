@@ -85,7 +85,8 @@ class Options:
     @property
     def needs_python(self) -> bool:
         """Whether something asks to see each step that the compiled loop cannot stand in for."""
-        return callable(self.summarise) or self.lag is not None or self.collect is not None
+        lagged = self.lag is not None and (self.summarise or self.quantiles or self.keep_history)
+        return callable(self.summarise) or bool(lagged) or self.collect is not None
 
     def collectors(self) -> Group:
         """Start the collectors of one run."""

@@ -13,7 +13,7 @@ from fklib.estimate import Estimate
 from fklib.filtering._bootstrap import Bootstrap
 from fklib.filtering._feed import Calendar
 from fklib.filtering._filter_run import FilterRun
-from fklib.filtering._fused import FusedLoop, note_piece, require_moved, selector_of, step_of
+from fklib.filtering._fused import FusedLoop, note_piece, point_to_scheme, require_moved, step_of
 from fklib.filtering._history import Link
 from fklib.filtering._loop import Step
 from fklib.filtering._pending import Pending, pending
@@ -126,7 +126,7 @@ class Packed:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self.now is not None:
-            live.parts(self.now.state)[0][f.SELECTOR] = selector_of(self.algorithm.options)
+            point_to_scheme(live.parts(self.now.state)[0], self.algorithm.options)
 
     @property
     def time(self) -> int:
@@ -282,12 +282,12 @@ class Packed:
 
     def report(self, moment: Moment) -> FilterRun:
         """Return the run as it stood."""
-        counts, numbers, *_, maps, levels, readings, _ = live.parts(moment.state)
+        counts, *_, maps, levels, readings, _ = live.parts(moment.state)
         step, log, tree = moment.step(), moment.log, self._tree()
         rows = log.rows[: moment.time + 1 - log.past.length]
         records = Records(len(rows), 1)
         records.keep = self.keep
-        records.fill(self._size, rows.T, numbers[f.PAIRING], log.past)
+        records.fill(self._size, rows.T, log.past)
         tree.maps, tree.levels, tree.readings = maps[None], levels[None], readings[None]
         tree.n_levels[0], tree.troubles[0] = counts[f.N_LEVELS], moment.troubles
         fields: dict[str, Any] = {**records.so_far(0), "_tails": log.tails, "_found": {}}

@@ -9,7 +9,7 @@ import numpy as np
 from fklib._core.inputs import as_number
 from fklib._core.types import Array, Floats, Rng
 from fklib.estimate import Estimate, caveats_of, of_entries, stack, tied
-from fklib.filtering._summaries import Moments, assemble
+from fklib.filtering._summaries import Moments
 from fklib.model import FeynmanKac
 from fklib.variance import Generation, Summary
 
@@ -91,16 +91,15 @@ def summarise(
     values: Array, weights: Floats, source: Generation | Draws, levels: tuple[float, ...]
 ) -> ForecastSummary:
     """Summarise numbers that are indexed by time, and then by future."""
+    rows = values.swapaxes(0, 1).astype(np.float64, copy=False)
     if isinstance(source, Generation):
-        moments = Moments(None, levels)
-        found = assemble(tuple(moments.of(source, each * 1.0) for each in values))
-        mean, variance, quantiles = tied(found.mean, source), found.variance, found.quantiles
+        mean, variance, quantiles = Moments(None, levels).of(source, rows)
+        mean = tied(mean, source)
         # A run's history is not needed, and may be large.
         source = Generation(
             **{each.name: getattr(source, each.name) for each in fields(Generation)}
         )
     else:
-        rows = values.swapaxes(0, 1) * 1.0
         mean, variance = source._average_states(rows), rows.var(axis=0)
         found_at = _quantiles(rows, weights, np.array(levels)) if levels else ()
         quantiles = dict(zip(levels, found_at, strict=True))

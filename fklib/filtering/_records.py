@@ -78,13 +78,13 @@ class Records:
         """The number of particles at time 0."""
         return self._n_eves or int(self.sizes[0])
 
-    def fill(self, size: int, found: Floats, merging: float, past: Past = _NO_PAST) -> None:
-        """Note the compiled loop's records, given what each resampling adds to the merging."""
+    def fill(self, size: int, found: Floats, past: Past = _NO_PAST) -> None:
+        """Note the compiled loop's records, which have a column for each time."""
         n, whole = found.shape[1], past.after(found, size)
         self.first, self.length, self.n_tallied = past.length, whole.length, whole.length
-        self.sizes[:n], self.ess[:n, 0], self.log_evidence[:n, 0] = size, found[0], found[1]
+        self.sizes[:n], self.ess[:n, 0], self.log_evidence[:n, 0] = found[6], found[0], found[1]
         self.resampled[:n, 0], self.n_resamplings[0] = found[2], whole.n_resamplings
-        self.total_merging[0], self.constant[0] = merging * whole.n_resamplings, whole.constant
+        self.total_merging[0], self.constant[0] = found[7, -1], whole.constant
 
     def tally(self) -> "Records":
         """Bring the totals up to date."""

@@ -106,7 +106,7 @@ class Runs:
         fused = FusedLoop(x, options, self.n_steps, self._genealogy)
         loop.step = fused.run(model, program, loop.rng, self.n_steps)
         loop.time = loop.step.time
-        fused.report(self._records, self._genealogy)
+        fused.report(self._records, self._genealogy, self._recent)
         self._watched = fused.watched(
             self._records, partial(self.algorithm.describe, self._records.design(0))
         )

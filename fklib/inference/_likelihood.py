@@ -14,7 +14,7 @@ from fklib._core.progress import Bar
 from fklib._core.types import Floats, Resampling, Rng, Seed
 from fklib.errors import Impossible, InputError, ModelError
 from fklib.filtering import Options, Twisted, advance, learn_twists, run_filter
-from fklib.filtering.twisted import Twist
+from fklib.filtering.twisted import Twists
 from fklib.inference._prior import Prior
 from fklib.inference._space import Space
 from fklib.kernels.generator import quick_rng
@@ -76,9 +76,7 @@ class Problem:
         """Return the options of a filter."""
         return Options(n_particles, self.scheme, None, False, (), False, None)
 
-    def steered(
-        self, u: Floats, n_particles: int, rng: Rng, twists: list[Twist] | None
-    ) -> FeynmanKac:
+    def steered(self, u: Floats, n_particles: int, rng: Rng, twists: Twists | None) -> FeynmanKac:
         """Build the model of one vector, and twist it if there are twists to start from.
 
         Those of other parameters can be far worse than none, and a chain would stick. So a pilot
@@ -92,14 +90,14 @@ class Problem:
         return Twisted(model, twists, defence=_DEFENCE)
 
     def log_likelihood(
-        self, u: Floats, n_particles: int, rng: Rng, twists: list[Twist] | None = None
+        self, u: Floats, n_particles: int, rng: Rng, twists: Twists | None = None
     ) -> float:
         """Return the logarithm of an unbiased estimate."""
         model = self.steered(u, n_particles, rng, twists)
         return float(advance(model, self.options(n_particles), rng, model.n_steps).log_evidence[0])
 
     def with_error(
-        self, u: Floats, n_particles: int, seed: Seed, twists: list[Twist] | None
+        self, u: Floats, n_particles: int, seed: Seed, twists: Twists | None
     ) -> tuple[float, float]:
         """Return the same, and the variance that the run's own error bar gives."""
         model = self.steered(u, n_particles, rng := quick_rng(seed), twists)
@@ -169,9 +167,7 @@ class Evaluator(Workers):
         self.count += 1
         return child_seed(self.root, self.count)
 
-    def __call__(
-        self, points: Floats, n_particles: int, twists: list[Twist] | None = None
-    ) -> Floats:
+    def __call__(self, points: Floats, n_particles: int, twists: Twists | None = None) -> Floats:
         """Return a row of log likelihoods, and a row of their variances."""
         jobs = [(_attempt, u, n_particles, self.seed(), twists) for u in points]
 
@@ -207,7 +203,7 @@ class Evaluator(Workers):
             n_particles *= 8
 
     def choose_size(
-        self, points: Floats, n_particles: int, variance: float, twists: list[Twist] | None = None
+        self, points: Floats, n_particles: int, variance: float, twists: Twists | None = None
     ) -> int:
         """Find the N at which the log likelihood has about this variance, typically, at the points.
 

@@ -15,7 +15,7 @@ from fklib._core.progress import Bar
 from fklib._core.types import Array, Floats, Resampling, Seed
 from fklib.errors import InputError
 from fklib.filtering import learn_twists, run_filter
-from fklib.filtering.twisted import Twist
+from fklib.filtering.twisted import Twists
 from fklib.inference._bend import Bend, on_ridge
 from fklib.inference._chains import (
     Progress,
@@ -49,7 +49,7 @@ class Tuning(NamedTuple):
     root: Floats  # Of a step of the walk.
     law: FittedLaw | None = None
     jump_share: float = 0.0
-    twists: list[Twist] | None = None
+    twists: Twists | None = None
     bend: Bend | None = None  # The proposals are made where it has been taken out.
 
 

@@ -19,6 +19,12 @@ _FLAT, _ROWS = types.float64[::1], types.float64[:, ::1]
 PIECE = types.int64(*[types.int64] * 4, *[_FLAT] * 5)
 #: ``(key, weights, cumulative, ancestors)``, for one row of weights.
 SELECTOR = types.none(types.int64, _ROWS, _ROWS, types.intp[:, ::1])
+#: ``(key, size, weights, total, counts)``: see `fklib.kernels.offspring`.
+COUNTER = types.none(types.int64, types.int64, _FLAT, types.float64, types.intp[::1])
+#: See `fklib.kernels.offspring.select`.
+LISTER = types.Tuple([types.int64, types.float64])(
+    *[types.int64] * 4, _ROWS, _ROWS, types.intp[::1]
+)
 #: ``(key, block, out)``.
 FILLER = types.none(types.int64, types.int64, _FLAT)
 #: See `fklib.kernels.forward.watch`.
@@ -96,7 +102,7 @@ def caller(signature: Any) -> Kernel:
 
 
 call_piece, call_selector, call_watcher = caller(PIECE), caller(SELECTOR), caller(WATCHER)
-call_filler = caller(FILLER)
+call_filler, call_counter, call_lister = caller(FILLER), caller(COUNTER), caller(LISTER)
 
 
 @intrinsic

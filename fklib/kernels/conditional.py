@@ -6,6 +6,7 @@ import numpy as np
 
 from fklib._core.types import Floats, Indices
 from fklib.kernels.addresses import as_row, call_piece, call_selector, keep_alive, unowned
+from fklib.kernels.blocks import BLOCK
 from fklib.kernels.jit import inline, kernel
 from fklib.kernels.program import copy_row, is_missing
 from fklib.kernels.weights import exponentiate_block, shift_for
@@ -14,13 +15,33 @@ from fklib.kernels.weights import exponentiate_block, shift_for
 @inline
 def _select(selector: int, key: int, log_weights: Floats, room: Floats, out: Indices) -> bool:
     """Draw parents independently. False if the weights are all zero, or one is no number."""
-    scaled, sums = room[3 : 3 + log_weights.size], room[:2]
-    exponentiate_block(log_weights, shift_for(log_weights), scaled, room[:3])
+    n, shift = log_weights.size, shift_for(log_weights)
+    scaled, partial, sums = room[:n], room[n : n + 3], room[n + 3 :]
     sums[0] = 0.0
-    if not 0 < sums[1] < 1e100:
+    for block in range(sums.size - 1):
+        span = slice(block * BLOCK, (block + 1) * BLOCK)
+        exponentiate_block(log_weights[span], shift, scaled[span], partial)
+        sums[block + 1] = sums[block] + partial[1]
+    if not 0 < sums[-1] < 1e100:
         return False
     call_selector(selector, (key, as_row(scaled), as_row(sums), as_row(out)))
     return True
+
+
+@kernel
+def choose_parents(
+    key: int, selector: int, log_weights: Floats, log_odds: Floats, out: Indices
+) -> bool:
+    """Draw parents by their weights, and the last by those times any odds."""
+    room, odds, n_free = (
+        np.empty(log_weights.size + (log_weights.size - 1) // BLOCK + 5),
+        np.empty(log_odds.size),
+        out.size - (log_odds.size > 0),
+    )
+    for i in range(odds.size):
+        odds[i] = log_weights[i] + log_odds[i]
+    found = _select(selector, key, log_weights, room, out[:n_free])
+    return found and (not odds.size or _select(selector, ~key, odds, room, out[n_free:]))
 
 
 @kernel
@@ -37,17 +58,17 @@ def conditional_filter(
 ) -> int:
     """Replace a path by one drawn from a filter whose last particle follows it.
 
-    It takes three keys a step, and at most one block of particles. Return the index at time 0 of
+    It takes two keys a step, and at most one block of particles. Return the index at time 0 of
     the new path, or -1 if some weights were unusable, and the path is unchanged.
     """
     (move, weigh, density), (n_steps, width), n = pieces, path.shape, first_log_weights.size
     owners = (
         np.empty((n_steps + 2, n * width)),
         np.empty((n_steps, n), np.intp),
-        np.empty((4, n + 3)),
+        np.empty((3, n)),
     )
     states, links, rows = unowned(owners[0]), unowned(owners[1]), unowned(owners[2])
-    log_w, odds, extra, room = rows[0, :n], rows[1, :n], rows[2, :n], rows[3]
+    log_w, odds, extra = rows[0], rows[1], rows[2]
     parents, repeated, p, data, path = (
         states[-1],
         states[-2],
@@ -59,17 +80,15 @@ def conditional_filter(
     copy_row(first_log_weights, 0, log_w, 0, n)
     for t in range(1, n_steps):
         old, x, y = states[t - 1], states[t], data[t]
-        call = 0, t, keys[3 * t], n, p, y
+        call = 0, t, keys[2 * t], n, p, y
         for i in range(n):
             copy_row(path[t], 0, repeated, i, width)
         call_piece(density, (*call, old, repeated, odds))
         if uses_previous:
             call_piece(weigh, (*call, old, repeated, extra))
-        for i in range(n):
-            odds[i] += log_w[i] + (extra[i] if uses_previous else 0.0)
-        if not _select(selector, keys[3 * t + 1], log_w, room, links[t, : n - 1]):
-            return -1
-        if not _select(selector, keys[3 * t + 2], odds, room, links[t, n - 1 :]):
+            for i in range(n):
+                odds[i] += extra[i]
+        if not choose_parents(keys[2 * t + 1], selector, log_w, odds, links[t]):
             return -1
         for i in range(n):
             copy_row(old, links[t, i], parents, i, width)
@@ -81,7 +100,7 @@ def conditional_filter(
             log_w[:] = 0.0
         else:
             call_piece(weigh, (*call, parents, x, log_w))
-    if not _select(selector, keys[0], log_w, room, links[0, :1]):
+    if not choose_parents(keys[0], selector, log_w, odds[:0], links[0, :1]):
         return -1
     index = links[0, 0]
     for t in range(n_steps - 1, -1, -1):

@@ -16,6 +16,7 @@ from fklib.kernels import genealogy, moments
 from fklib.kernels.addresses import (
     as_row,
     as_words,
+    call_lister,
     call_piece,
     call_selector,
     call_watcher,
@@ -30,18 +31,28 @@ from fklib.kernels.weights import add_up, exponentiate_block, shift_for
 
 # The integers of a run. SIDE says which of two rows holds the present labels. Data and records
 # begin at the time FIRST.
-TIME, SIZE, SIDE, SELECTOR, N_LEVELS, SPACING, WEIGHING, FOUND_WIDTH, NEXT_BLOCK, FIRST = range(
-    N_COUNTS := 10
-)
+TIME, SIZE, SIDE, SELECTOR, N_LEVELS, SPACING, WEIGHING, FOUND_WIDTH, NEXT_BLOCK, FIRST = range(10)
+# For a scheme that counts children, of which WANTED are expected. Parents are kept from LAG_START.
+COUNTER, WANTED, MEASURES, LAG_START = range(10, N_COUNTS := 14)
 # Its floats. PAIRING is what one resampling adds to MERGING.
-LOG_TOTAL, ESS, LOG_SCALE, LOG_EVIDENCE, RESAMPLED, LEAST_ESS, LOOK, CLOCK, PAIRING, MERGING = (
+LOG_TOTAL, ESS, LOG_SCALE, LOG_EVIDENCE, RESAMPLED, THRESHOLD, LOOK, CLOCK, PAIRING, MERGING = (
     range(10)
 )
 RESAMPLINGS, TROUBLES, N_NUMBERS = 10, 11, 19  # The time and shape of the last four heavy tails.
 LOG_WEIGHTS, SCALED, CARRIED = range(3)  # The rows of ``weights``.
-ANCESTORS = 2  # The row of ``links`` after the two of labels.
+ANCESTORS = 2  # The row of ``links`` after the two of labels. Any others are for a lag.
 # The rows of ``records``, with one column for each time.
-RECORDS = "ess", "log_evidence", "resampled", "shape", "share", "founded", "total"
+RECORDS = (
+    "ess",
+    "log_evidence",
+    "resampled",
+    "shape",
+    "share",
+    "founded",
+    "size",
+    "merging",
+    "total",
+)
 GOING, ENDED, NAN_STATE, OTHER_WIDTH = range(4)  # How a call ends.
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
@@ -52,18 +63,29 @@ def _select(
     key: int, counts: Indices, numbers: Floats, weights: Floats, sums: Floats, links: Indices
 ) -> None:
     """Resample if that is due, and pass the labels on. Otherwise carry the weights forward."""
-    size = counts[SIZE]
-    numbers[RESAMPLED] = numbers[ESS] < numbers[LEAST_ESS]
-    numbers[LOG_SCALE] = numbers[LOG_EVIDENCE]
-    ancestors = links[ANCESTORS, :size]
+    size, ancestors = counts[SIZE], links[ANCESTORS]
+    numbers[RESAMPLED] = numbers[ESS] < numbers[THRESHOLD] * size
+    numbers[LOG_SCALE], scaled = numbers[LOG_EVIDENCE], as_row(weights[SCALED, :size])
     if not numbers[RESAMPLED]:
         old, carried, log_total = weights[LOG_WEIGHTS], weights[CARRIED], numbers[LOG_TOTAL]
         for i in range(size):
             carried[i], ancestors[i] = old[i] - log_total, i
-        return
-    numbers[LOG_SCALE] -= math.log(size)
-    numbers[MERGING] += numbers[PAIRING]
-    call_selector(counts[SELECTOR], (key, as_row(weights[SCALED, :size]), sums, as_row(ancestors)))
+    else:
+        numbers[LOG_SCALE], merging = (
+            numbers[LOG_SCALE] - math.log(counts[WANTED]),
+            numbers[PAIRING],
+        )
+        if counts[COUNTER]:
+            scheme = key, counts[COUNTER], counts[WANTED], counts[MEASURES]
+            counts[SIZE], merging = call_lister(
+                counts[SELECTOR], (*scheme, scaled, sums, ancestors)
+            )
+        else:
+            call_selector(counts[SELECTOR], (key, scaled, sums, as_row(ancestors[:size])))
+        numbers[MERGING] += merging
+    row = ANCESTORS + 2 + counts[TIME] - counts[LAG_START]
+    for i in range(counts[SIZE] if ANCESTORS < row < len(links) else 0):
+        links[row, i] = ancestors[i]
 
 
 @inline
@@ -103,7 +125,8 @@ def _settle(
     t, ess, total = counts[TIME], numbers[ESS], sums[0, -1]
     numbers[LOG_EVIDENCE] = numbers[LOG_SCALE] + numbers[LOG_TOTAL]
     now = records[:, t - counts[FIRST]]
-    now[0], now[1], now[2], now[6] = ess, numbers[LOG_EVIDENCE], numbers[RESAMPLED], total
+    now[0], now[1], now[2] = ess, numbers[LOG_EVIDENCE], numbers[RESAMPLED]
+    now[6], now[7], now[8] = size, numbers[MERGING], total
     if not math.isfinite(numbers[LOG_EVIDENCE]):
         return ENDED
     if counts[N_LEVELS]:  # Otherwise no error bar is wanted.
@@ -169,12 +192,16 @@ def watch(
         normalised, total = np.empty(size), sums[0, -1]
         for i in range(size):
             normalised[i] = weights[SCALED, i] / total
-        values = x if floats else as_words(x).astype(np.float64)
+        values, width = np.empty(x.size), x.size // size
+        for j in range(width):
+            for i in range(size):
+                k = _u(i * width + j)
+                values[_u(j * size + i)] = x[k] if floats else as_words(x)[k]
         numbers[RESAMPLINGS] += numbers[RESAMPLED]
         exact = numbers[PAIRING] > 0 or not numbers[RESAMPLINGS]
         factor = math.exp(min(numbers[MERGING] + math.log1p(1 / max(size - 1, 1)), 300)) * exact
-        tree = maps.reshape(-1), size, levels[: counts[N_LEVELS]], readings
-        out = unowned(summary)[t - counts[FIRST]].reshape(x.size // size, -1)
+        tree = maps.reshape(-1), maps.shape[1], levels[: counts[N_LEVELS]], readings
+        out = unowned(summary)[t - counts[FIRST]].reshape(width, -1)
         moments.summarise(
             t,
             values,
@@ -219,7 +246,7 @@ def run(
 
     ``states[SIDE]`` holds the particles. The last two keys are those of the last time.
     """
-    size, room = counts[SIZE], np.empty(min(counts[SIZE], BLOCK) * width)
+    room = np.empty(min(links.shape[1], BLOCK) * width)
     states, data, parameters = unowned(states), unowned(data), unowned(parameters)
     weights, sums, links, partial = (
         unowned(weights),
@@ -237,6 +264,7 @@ def run(
             _select(keys[k], counts, numbers, weights, sums, links)
             counts[SIDE] = 1 - counts[SIDE]
         new, old, y, key = counts[SIDE], 1 - counts[SIDE], data[row], keys[k + 1] if t else 0
+        size = counts[SIZE]  # A scheme of random size keeps to one block, which may be empty.
         for block in range(counts[NEXT_BLOCK], partial.shape[1]):
             if block and budget <= 0:
                 counts[NEXT_BLOCK] = block
@@ -245,7 +273,7 @@ def run(
             start, stop = block * BLOCK, min((block + 1) * BLOCK, size)
             x, log_g = states[new, start * width : stop * width], weights[LOG_WEIGHTS, start:stop]
             call, parents = (block, t, key, stop - start, parameters, y), x
-            if t:
+            if t and size:
                 parents, chosen = unowned(room)[: x.size], links[ANCESTORS, start:stop]
                 _copy_parents(chosen, states[old], links[old], parents, links[new, start:stop])
                 counts[WEIGHING] = 0
@@ -255,7 +283,7 @@ def run(
                 if floats and has_nan(x):
                     return NAN_STATE
             counts[WEIGHING] = 1
-            if is_missing(y):
+            if is_missing(y) or not size:
                 log_g[:] = 0.0
             else:
                 call_piece(weigh, (*call, parents, x, log_g))
@@ -300,7 +328,7 @@ def settle_and_select(
         unowned(partial),
     )
     counts, numbers, records = unowned(counts), unowned(numbers), unowned(records)
-    if log_g.size:
+    if log_g.size or not size:
         for i in range(size):
             weights[LOG_WEIGHTS, i] = log_g[i]
         for block in range(partial.shape[1]):
@@ -312,7 +340,7 @@ def settle_and_select(
     if selects and status == GOING:
         _select(key, counts, numbers, weights, sums, links)
         old, new, ancestors = links[counts[SIDE]], links[1 - counts[SIDE]], links[ANCESTORS]
-        for i in range(size):
+        for i in range(counts[SIZE]):
             new[i] = old[_u(ancestors[i])]
         counts[SIDE] = 1 - counts[SIDE]
     return status

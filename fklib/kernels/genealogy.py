@@ -330,19 +330,26 @@ def tail_of(weights: Floats, total: float) -> tuple[float, float]:
 
 
 @kernel
-def merging_of(weights: Floats, cumulative: Floats, ancestors: Indices, size: int) -> Floats:
+def merging_of_row(weights: Floats, total: float, ancestors: Indices, first: int) -> float:
     """Measure how far a selection has let large groups of particles stray from their due.
 
     Families pay for such noise as they do under multinomial resampling, for which this is 1 / N.
+    The ancestors count from ``first``.
     """
-    rows, n = weights.shape
-    out, width = np.zeros(rows), -(-n // 16)
-    for row in range(rows):
-        excess, concentration = np.zeros(16), 0.0
-        for group in range(16):
-            due = weights[row, group * width : (group + 1) * width].sum() / cumulative[row, -1]
-            excess[group], concentration = -due, concentration + due * due
-        for parent in ancestors[row * size : (row + 1) * size]:
-            excess[np.uint32(parent - row * n) // np.uint32(width)] += 1 / size
-        out[row] = (excess * excess).sum() / max(1 - concentration, 0.1)
+    excess, concentration, width = np.empty(16), 0.0, -(-weights.size // 16)
+    for group in range(16):
+        due = weights[group * width : (group + 1) * width].sum() / total
+        excess[group], concentration = -due, concentration + due * due
+    for parent in ancestors:
+        excess[np.uint32(parent - first) // np.uint32(width)] += 1 / ancestors.size
+    return products(excess, excess) / max(1 - concentration, 0.1)
+
+
+@kernel
+def merging_of(weights: Floats, cumulative: Floats, ancestors: Indices, size: int) -> Floats:
+    """Do that for each row."""
+    out = np.empty(len(weights))
+    for row in range(len(weights)):
+        own = ancestors[row * size : (row + 1) * size]
+        out[row] = merging_of_row(weights[row], cumulative[row, -1], own, row * weights.shape[1])
     return out

@@ -13,13 +13,14 @@ from fklib.kernels import genealogy
 from fklib.kernels.addresses import keep_alive, unowned
 from fklib.kernels.genealogy import COUNT, FORGOTTEN, SHORTEST, TAIL, TIME, products
 from fklib.kernels.jit import inline, kernel
-from fklib.kernels.lanes import from_bits, to_bits
+from fklib.kernels.lanes import from_bits, to_bits, where
 
 # The columns of a result, which quantiles follow. TROUBLE is a time of heavy-tailed weights that
 # the value still remembers, or -1. LAG is -1 if the families are those of the Eves.
 MEAN, VARIANCE, ERROR, CARRIERS, FAMILIES, LAG, IS_SLOW, IS_HEAVY, TROUBLE = range(N_COLUMNS := 9)
 _ENOUGH_FAMILIES = 16
 _EVES_SERVE = 40
+_MOST_BINS = 1024
 
 
 @inline
@@ -57,12 +58,33 @@ def _is_heavy(centred: Floats) -> bool:
 
 
 @inline
-def _quantile(values: Floats, weights: Floats, level: float, xs: Floats, ws: Floats) -> float:
-    """Return the least value with this much weight at or below it, by repeated partition."""
-    n = 0
-    for i in range(values.size):
-        xs[n], ws[n] = values[i], weights[i]
-        n += weights[i] > 0
+def _quantiles(
+    values: Floats, centred: Floats, weights: Floats, levels: Floats, out: Floats
+) -> None:
+    """Sort the values into bins, by their deviations, and look for each quantile in one bin."""
+    n, n_bins = values.size, min(values.size // 4 + 1, _MOST_BINS)
+    mass, links, own = np.zeros(n_bins), np.full(n_bins + n, -1, np.int32), np.empty((2, n))
+    for i in range(n):
+        if weights[i] > 0:
+            k = np.uint64(min(max(int((centred[i] + 1) * (n_bins / 2)), 0), n_bins - 1))
+            links[np.uint64(n_bins + i)], links[k], mass[k] = links[k], i, mass[k] + weights[i]
+    for q in range(levels.size):
+        chosen, below, total = 0, 0.0, 0.0
+        for j in range(n_bins):
+            if total >= levels[q]:
+                break
+            chosen, below = where(mass[j] > 0, j, chosen), where(mass[j] > 0, total, below)
+            total += mass[j]
+        count, member = 0, links[chosen]
+        while member >= 0:
+            own[0, count], own[1, count] = values[member], weights[member]
+            count, member = count + 1, links[n_bins + member]
+        out[q] = _quantile(count, levels[q] - below, own[0], own[1])
+
+
+@inline
+def _quantile(n: int, level: float, xs: Floats, ws: Floats) -> float:
+    """Return the least of n values with this much weight at or below it, by repeated partition."""
     while True:
         pivot, below, equal = xs[n // 2], 0.0, 0.0
         for i in range(n):
@@ -141,7 +163,7 @@ def summarise(
     probabilities: Floats,
     out: Floats,
 ) -> None:
-    """Write a row of ``out`` for each column of the flat ``values``, under normalised weights.
+    """Write a row of ``out`` for each stretch of the ``values``, under normalised weights.
 
     ``pair_factor`` is 0 unless it is exact. ``troubles`` are pairs of a time and a tail's shape.
     """
@@ -149,16 +171,14 @@ def summarise(
     most = 0
     for k in range(n_levels):
         most = max(most, int(levels[k, COUNT]))
-    memory = np.empty(2 * most + 3 * n + 4 * (n_levels + 1))
+    memory = np.empty(2 * most + 2 * n + 4 * (n_levels + 1))
     room, rest, out = unowned(memory)[: 2 * most], unowned(memory)[2 * most :], unowned(out)
-    centred, terms, column = rest[:n], rest[n : 2 * n], rest[2 * n : 3 * n]
-    found = rest[3 * n :].reshape(2, 2, n_levels + 1)
+    centred, terms = rest[:n], rest[n : 2 * n]
+    found = rest[2 * n :].reshape(2, 2, n_levels + 1)
     genealogy.spread_by_level(labels, weights, maps, levels, stride, room, found[0])
     slow = genealogy.forgets_too_slowly(levels, readings)
     for j in range(width):
-        for i in range(n):
-            column[i] = values[np.uint64(i * width + j)] if width > 1 else values[i]
-        row = out[j]
+        row, column = out[j], unowned(values)[j * n : (j + 1) * n]
         row[MEAN], unit = centre(column, weights, centred)
         for i in range(n):
             terms[i] = centred[i] * weights[i]
@@ -166,7 +186,7 @@ def summarise(
         genealogy.spread_by_level(labels, terms, maps, levels, stride, room, found[1])
         _judge(t, found[0, 0], found[1], spread, levels, pair_factor, troubles, row)
         row[VARIANCE], row[ERROR] = spread * unit * unit, row[ERROR] * unit
+        if probabilities.size and math.isfinite(spread):
+            _quantiles(column, centred, weights, probabilities, row[N_COLUMNS:])
         row[IS_SLOW], row[IS_HEAVY] = max(row[IS_SLOW], 1.0 * slow), _is_heavy(centred)
-        for q in range(probabilities.size if math.isfinite(spread) else 0):
-            row[N_COLUMNS + q] = _quantile(column, weights, probabilities[q], centred, terms)
     keep_alive(memory)

@@ -10,7 +10,7 @@ from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.kernels.addresses import address_of
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp
-from fklib.kernels.jit import Kernel, kernel, operand
+from fklib.kernels.jit import Kernel, inline, kernel, operand
 from fklib.kernels.lanes import WIDE, load, store
 from fklib.kernels.memory import empty
 from fklib.kernels.program import NOTHING, apply, words
@@ -61,12 +61,10 @@ def linear(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: 
     return 0
 
 
-@kernel
-def affine(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
-    """Draw vectors A x + b + R z, where ``p`` starts with the rows of (A, R, b)."""
-    d = x.size // n
-    noise, columns, moved = np.empty((d, n)), x.reshape(n, d).T.copy(), np.empty(n)
-    fill_normal(key, block, noise.reshape(-1))
+@inline
+def _mix(p: F, x: F, noise: F, out: F) -> None:
+    d, n = noise.shape
+    columns, moved = x.reshape(n, d).T.copy(), np.empty(n)
     for j in range(d):
         row = p[j * (2 * d + 1) :]
         moved[:] = row[2 * d]
@@ -76,7 +74,31 @@ def affine(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: 
                 moved[i] += slope * column[i] + scale * z[i]
         for i in range(n):
             out[np.uint64(i * d + j)] = moved[i]
+
+
+@kernel
+def affine(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
+    """Draw vectors A x + b + R z, where ``p`` starts with the rows of (A, R, b)."""
+    noise = np.empty((x.size // n, n))
+    fill_normal(key, block, noise.reshape(-1))
+    _mix(p, x, noise, out)
     return 0
+
+
+@kernel
+def _steered(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
+    """Do as `affine` with the z in the rows of ``old``, and raise ``y[0]`` to their due length."""
+    noise, given = np.empty((x.size // n, n)), old.size // n
+    y[0] = max(y[0], len(noise))
+    fill_normal(key, block, noise[given:].reshape(-1))
+    for j in range(min(given, len(noise))):
+        for i in range(n):
+            noise[j, i] = old[np.uint64(i * given + j)]
+    _mix(p, x, noise, out)
+    return 0
+
+
+vars(affine)["steered"] = vars(autoregress)["steered"] = _steered
 
 
 @kernel

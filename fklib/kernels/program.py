@@ -7,6 +7,8 @@ viewed as floats. A piece reads the states ``x``, and a potential or density als
 """
 
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,12 +29,16 @@ class Program(NamedTuple):
     density: int  # Of a move. Zero if the model has none.
     parameters: Floats
     data: Floats  # One row ``y`` for each time. A row that is all NaN has no potential.
+    steered: Callable[[], int] | None = (
+        None  # Compiles the move that takes its normals from ``old``.
+    )
 
 
 def assemble(move: Kernel, weigh: Kernel, density: Any, parameters: Any, data: Floats) -> Program:
     """Make the program of a built-in model from its kernels."""
     pieces = address_of(move), address_of(weigh), address_of(density) if density else 0
-    return Program(*pieces, operand(parameters), operand(data if data.ndim > 1 else data[:, None]))
+    rows, steered = operand(data if data.ndim > 1 else data[:, None]), vars(move).get("steered")
+    return Program(*pieces, operand(parameters), rows, steered and partial(address_of, steered))
 
 
 def other_width(found: int, width: int) -> str:

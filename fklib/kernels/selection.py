@@ -134,23 +134,17 @@ def _share_among_blocks(key: int, cumulative: Floats, ends: Indices) -> None:
             ends[row, block] = placed
 
 
-def draw_parents(rng: Rng, weights: Weights, sizes: int | Indices, out: Indices) -> None:
-    """Draw independent parents: first how many fall in each block, then where.
-
-    ``sizes`` is one number for all rows, or a column. Each row of ``out`` is filled that far.
-    """
+def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
+    """Draw ``size`` independent parents from each row: how many fall in each block, then where."""
     scaled, cumulative, key = weights.scaled, weights.cumulative, draw_key(rng)
-    ends = np.empty((len(scaled), cumulative.shape[1] - 1), np.intp)
-    ends[:] = sizes
+    out = empty(len(scaled) * size, np.intp)
+    ends, rows = (
+        np.full((len(scaled), cumulative.shape[1] - 1), size),
+        out.reshape(len(scaled), size),
+    )
     if ends.shape[1] > 1:
         _share_among_blocks(key, cumulative, ends)
-    for_blocks(_multinomial_blocks, ends.size, scaled.size, scaled, cumulative, ends, key, out)
-
-
-def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
-    """Draw ``size`` independent parents from each row."""
-    out = empty(len(weights.scaled) * size, np.intp)
-    draw_parents(rng, weights, size, out.reshape(len(weights.scaled), size))
+    for_blocks(_multinomial_blocks, ends.size, scaled.size, scaled, cumulative, ends, key, rows)
     return out
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import MappingProxyType
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,9 @@ from fklib.laws import require_support
 from fklib.model._data import Data
 from fklib.model._specification import Specification, compiler
 from fklib.model._state_space import StateSpaceModel
+
+if TYPE_CHECKING:
+    from fklib.kernels.compiler import Kind
 
 _Function = Callable[..., object]
 
@@ -98,9 +101,30 @@ class CompiledChain:
             raise InputError("this model's states are whole numbers, but fractions were given")
         return words(x.astype(state.dtype, copy=False))
 
+    def _piece(
+        self,
+        role: str,
+        width: int | None = None,
+        y_length: int | None = None,
+        *,
+        steered: bool = False,
+    ) -> tuple[int, "Kind"]:
+        """Return a role's piece, for states of this width or else the model's own."""
+        build = self._build
+        if (
+            build.state.form is np.ndarray
+            and not any(build.state.whole)
+            and not self._varying
+            and role != "sample_initial"
+        ):
+            width = width or self._apply("sample_initial", 0, 0, 1, NOTHING, NOTHING, NOTHING).size
+            shapes = tuple(getattr(value, "shape", None) for value in self._values.values())
+            build = build.unrolled(role, shapes, width, y_length)
+        return build.piece(role, y_length is not None, steered=steered, varying=self._varying)
+
     def _apply(self, role: str, t: int, key: int, size: int, *inputs: Floats, **how: Any) -> Array:
         """Run a piece, given ``y, old, x``."""
-        piece, kind = self._build.piece(role, varying=self._varying, **how)
+        piece, kind = self._piece(role, inputs[2].size // max(size, 1), **how)
         vector, moves = kind.form is np.ndarray, role == "sample_transition"
         width = inputs[2].size // max(size, 1) if moves else len(kind.whole)
         for may_differ in (not moves, False):  # The length of a vector is learned by trying.
@@ -122,7 +146,7 @@ class CompiledChain:
 
     def _mover(self, x: Array) -> tuple[int, Floats]:
         """Return the piece that moves the model's own states x, and its parameters."""
-        return self._build.piece("sample_transition")[0], self._packed
+        return self._piece("sample_transition", x[0].size)[0], self._packed
 
     def _draw(self, role: str, rng: Rng, t: int, size: int, given: Array | None) -> Array:
         x = NOTHING if given is None else self._words(given)
@@ -170,9 +194,11 @@ class CompiledChain:
         return self._optional(role, lambda t, x_prev, x: self._of_pairs(role, t, x_prev, x))
 
     def _assemble(self, weigh: int, data: Floats, *, density: bool) -> Program:
-        role, piece = "log_transition_density", partial(self._build.piece, varying=self._varying)
-        address = piece(role)[0] if density and role in self._code.functions else 0
-        return Program(piece("sample_transition")[0], weigh, address, self._packed, operand(data))
+        role, move = "log_transition_density", partial(self._piece, "sample_transition")
+        address = self._piece(role)[0] if density and role in self._code.functions else 0
+        return Program(
+            move()[0], weigh, address, self._packed, operand(data), lambda: move(steered=True)[0]
+        )
 
 
 @built_in
@@ -195,7 +221,7 @@ class CompiledFeynmanKac(CompiledChain):
             raise
 
     def _program(self, density: bool = False) -> Program:
-        weigh = self._build.piece("log_potential")[0]
+        weigh = self._piece("log_potential")[0]
         return self._assemble(weigh, np.empty((self.n_steps, 0)), density=density)
 
 
@@ -277,7 +303,9 @@ class CompiledStateSpaceModel(CompiledChain, StateSpaceModel):
         inputs = operand(y).reshape(-1), NOTHING, self._words(x)
         if "observe" in self._code.functions:
             self._require_observable(inputs[0][None])
-        return self._apply("log_likelihood", t, 0, len(x), *inputs, y_ndim=np.ndim(y))
+        return self._apply(
+            "log_likelihood", t, 0, len(x), *inputs, y_length=np.size(y) if np.ndim(y) else None
+        )
 
     @property
     def _potential_name(self) -> str:
@@ -296,7 +324,7 @@ class CompiledStateSpaceModel(CompiledChain, StateSpaceModel):
         return self._draw("sample_observation", rng, t, len(x), x)
 
     def _program(self, density: bool = False) -> Program:
-        weigh = self._build.piece("log_likelihood", self.y.ndim - 1, varying=self._varying)[0]
+        weigh = self._piece("log_likelihood", None, self.y.shape[1] if self.y.ndim > 1 else None)[0]
         return self._assemble(weigh, self.y.reshape(len(self.y), -1), density=density)
 
     @property

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fklib._core import calls
+from fklib._core import calls, slips
 from fklib._core.data import in_order, labels_of
 from fklib._core.functions import nested
 from fklib._core.inputs import as_length, as_observations, as_rng, require_methods
@@ -132,7 +132,12 @@ class StateSpaceModel(ABC):
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array) -> Array:
         """Return the log likelihood of ``y[t]``, or zero where it is missing."""
-        return self._weigh(t, x, self.y[t])
+        y, likelihood = self.y[t], self.log_likelihood
+        if y.ndim or y != y or t in slips.TIMES or x.dtype.names or is_trusted(likelihood):
+            return self._weigh(t, x, y)
+        # What that comes to at most steps, without the layers that a small filter would feel.
+        values = calls.call(likelihood, "log_likelihood", t, t, x.copy(), y, owned=True)
+        return calls.one_per_particle(values, "log_likelihood", t, len(x), log=True)
 
     vars(log_potential)["_reported_as"] = "log_likelihood"  # Which is what the user wrote.
 

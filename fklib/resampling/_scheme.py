@@ -13,7 +13,7 @@ from fklib._core import calls
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import InputError
 from fklib.kernels.genealogy import merging_of
-from fklib.kernels.jit import operand
+from fklib.kernels.jit import Kernel, operand
 from fklib.kernels.weights import Weights
 
 Select = Callable[[Rng, Weights, int], Indices]
@@ -35,7 +35,8 @@ class Scheme:
     independent: bool = False  # Whether every child picks its parent independently.
     balanced: bool = False  # Whether any run of neighbours gets its due, to within a few children.
     draw: Callable[..., ArrayLike] | None = None  # The user's function, if it is one.
-    selectors: tuple[Any, ...] = ()  # For a compiled loop: for one block, and last for any.
+    selectors: tuple[Kernel, ...] = ()  # For a compiled loop: for one block, and last for any.
+    counter: Kernel | None = None  # Or else the kernel that counts the children.
 
     def __getstate__(self) -> dict[str, object]:
         return {"name": self.name, "draw": self.draw}
@@ -43,11 +44,16 @@ class Scheme:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(vars(as_scheme(state["draw"] or state["name"])))
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether its merging of families has to be measured, for want of a formula."""
+        return self.fixed_size and not (self.independent or self.balanced)
+
     def merging(self, weights: Weights, ancestors: Indices, size: int) -> float | Floats:
         """Return the log of the factor by which chance alone thins the pairs across families."""
         if self.independent:
             return math.log1p(1 / max(size - 1, 1))
-        if self.balanced or not self.fixed_size:
+        if not self.is_measured:
             return 0.0
         return merging_of(weights.scaled, weights.cumulative, operand(ancestors, np.intp), size)
 

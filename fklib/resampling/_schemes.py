@@ -5,11 +5,9 @@ filters". The two of random size are from sections 2.3.3 and 2.3.4 of Gentil and
 systematic sampling selection for Monte Carlo solutions of Feynman-Kac equations".
 """
 
-import numpy as np
-
 from fklib._core.types import Indices, Rng
 from fklib.kernels import offspring, random, selection
-from fklib.kernels.weights import Weights, from_linear
+from fklib.kernels.weights import Weights
 from fklib.resampling._scheme import BY_NAME, built_in
 
 
@@ -22,11 +20,10 @@ def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
     return selection.multinomial(rng, weights, size)
 
 
-@built_in()
+@built_in(counter=offspring.residual)
 def residual(rng: Rng, weights: Weights, size: int) -> Indices:
     """Each particle keeps the whole part of its due; the remaining children pick independently."""
-    dues = offspring.split_dues(weights, size)
-    return selection.expand_counts(offspring.share_independently(rng, dues))
+    return offspring.by_counts(offspring.residual, rng, weights, size)
 
 
 @built_in(balanced=True, selectors=(selection.select_stratified,))
@@ -41,32 +38,28 @@ def systematic(rng: Rng, weights: Weights, size: int) -> Indices:
     return selection.strata(weights, random.uniform(rng, (len(weights.scaled), 1)), size)
 
 
-@built_in()
+@built_in(counter=offspring.permuted)
 def permuted_systematic(rng: Rng, weights: Weights, size: int) -> Indices:
     """Shuffle the particles, then resample systematically."""
-    order = offspring.permutations(rng, weights.scaled.shape)
-    places = systematic(rng, from_linear(weights.scaled.take(order)), size)
-    return selection.expand_counts(np.bincount(order.take(places)))
+    return offspring.by_counts(offspring.permuted, rng, weights, size)
 
 
-@built_in(balanced=True)
+@built_in(balanced=True, counter=offspring.tree)
 def tree(rng: Rng, weights: Weights, size: int) -> Indices:
     """Send the children down a binary tree, so that each node gets its due to within one."""
-    dues = offspring.split_dues(weights, size)
-    return selection.expand_counts(offspring.share_down_tree(rng, dues))
+    return offspring.by_counts(offspring.tree, rng, weights, size)
 
 
-@built_in(fixed_size=False)
+@built_in(fixed_size=False, counter=offspring.binomial)
 def binomial(rng: Rng, weights: Weights, size: int) -> Indices:
     """Particle i has Binomial(size, W_i) children."""
-    return selection.expand_counts(offspring.binomials(rng, weights, size))
+    return offspring.by_counts(offspring.binomial, rng, weights, size)
 
 
-@built_in(fixed_size=False)
+@built_in(fixed_size=False, counter=offspring.bernoulli)
 def bernoulli(rng: Rng, weights: Weights, size: int) -> Indices:
     """Each particle keeps the whole part of its due, and tosses a coin for the fraction."""
-    whole, fractions, _ = offspring.split_dues(weights, size)
-    return selection.expand_counts(whole + (random.uniform(rng, whole.shape) < fractions))
+    return offspring.by_counts(offspring.bernoulli, rng, weights, size)
 
 
 SCHEMES = tuple(BY_NAME)  #: The names of the built-in schemes.

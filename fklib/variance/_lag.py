@@ -30,7 +30,10 @@ class RecentAncestry:
 
     def __call__(self, step: Any) -> None:
         """Take in the selection that led to the next step."""
-        ancestors = step.particles.ancestors
+        self.add(step.particles.ancestors)
+
+    def add(self, ancestors: _Map) -> None:
+        """Take in a selection."""
         self._since_pivot.append(ancestors)
         self._to_pivot = _compose(self._to_pivot, ancestors)
         if len(self._since_pivot) + len(self._from_pivot) <= self.lag:

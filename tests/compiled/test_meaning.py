@@ -88,7 +88,7 @@ def test_generated_models_agree_with_python_or_are_refused(case, tmp_path):
         assert numba.version_info.short < (0, 62), source
         assert "max(" in source and "generated.py" in str(error), source
     except (ArithmeticError, IndexError, NameError) as error:
-        assert f'"{file}", line' in str(error), source
+        assert f'"{file.name}", line' in str(error), source
         assert expected is None or isinstance(error, OverflowError), source
     else:
         assert expected is not None, source

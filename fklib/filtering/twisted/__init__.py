@@ -2,4 +2,4 @@
 
 from fklib.filtering.twisted._filter import TwistedRun, twisted_filter
 from fklib.filtering.twisted._learning import learn_twists
-from fklib.filtering.twisted._model import Twist, Twisted
+from fklib.filtering.twisted._model import Twisted, Twists

@@ -61,7 +61,7 @@ def _misses(run: FilterRun, plain: FilterRun) -> bool:
     """Tell whether the plain pilot ends with much weight far from all of a twisted run."""
     if run.extinction_time is not None or 1 / np.square(run.weights).sum() < 10:
         return False
-    ours, theirs = (each.particles[:, : each.particles.shape[1] // 2 - 1] for each in (run, plain))
+    ours, theirs = run.particles[:, : plain.particles.shape[1]], plain.particles
     centre = run.weights @ ours
     spreads = np.sqrt(run.weights @ (ours - centre) ** 2) + 1e-9 * np.abs(centre)
     return bool(plain.weights @ (np.abs(theirs - centre) > 5 * spreads).any(axis=1) > 0.1)
@@ -88,8 +88,7 @@ def twisted_filter(
     ``standard_normal``, ``normal``, ``lognormal`` or ``multivariate_normal``. The gain is greatest
     when those enter linearly and log G_t is nearly concave. A quadratic has one peak: if the
     state has several, a run may follow one alone, which its caveat reports only if the plain pilot
-    still holds another at the end. The loop runs in Python, so for a
-    compiled model more particles in `particle_filter` may be the cheaper cure.
+    still holds another at the end.
 
     Parameters
     ----------

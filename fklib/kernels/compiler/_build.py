@@ -11,17 +11,19 @@ import numpy as np
 from numba import types
 
 from fklib._core.calls import NOT_A_LOGARITHM
+from fklib._core.symbols import BOOLEAN, FLOAT, INTEGER
 from fklib.errors import FKError, ModelError
 from fklib.kernels import addresses
 from fklib.kernels.compiler import _draws
 from fklib.kernels.compiler._checks import STORES_FLOATS
 from fklib.kernels.compiler._kinds import Kind
 from fklib.kernels.compiler._messages import explain
-from fklib.kernels.compiler._parameters import BOOLEAN, FLOAT, INTEGER, Parameters, record
+from fklib.kernels.compiler._parameters import Parameters, record
 from fklib.kernels.compiler._scope import SCOPE, attempting
 from fklib.kernels.compiler._shelf import Shelf
 from fklib.kernels.compiler._snapshot import attributes, for_numba, is_law
 from fklib.kernels.compiler._source import STATES, Call
+from fklib.kernels.compiler._unroll import unrolled
 
 #: The arguments of each function that a model may have.
 ARGUMENTS = {
@@ -65,6 +67,8 @@ class Build:
         self._pieces: dict[Any, tuple[int, Kind, Any]] = {}
         self.state = _NUMBER
         self.laws: Any = None  # The class of what ``observe`` returns, or a list of them.
+        self._y_length: int | None = None  # Of an observation that is handed over as a tuple.
+        self._unrolled: dict[object, Build] = {}
 
     def find_state(self, y_ndim: int | None) -> "Build":
         """Type the functions. A tuple becomes a vector if they treat it as one."""
@@ -110,6 +114,7 @@ class Build:
     def _typed(self, name: str, y_ndim: int = 0) -> Any:
         """Return numba's record of a function, compiled for the present state."""
         y = types.Array(types.float64, 1, "C", readonly=True) if y_ndim else types.float64
+        y = types.UniTuple(types.float64, self._y_length) if self._y_length else y
         t = types.float64 if "step" in self.code.functions else types.int64
         known = {"rng": _draws.DRAWS, "t": t, "dt": t, "y": y, "p": self.parameters.numba_type}
         given = [known.get(each, self.state.numba_type) for each in ARGUMENTS[name].split(", ")]
@@ -150,6 +155,38 @@ class Build:
                 raise ModelError(f"in observe, {law.instance_class.__name__} takes single numbers")
         return [law.instance_class for law in found] if several else found.instance_class
 
+    def unrolled(
+        self,
+        role: str,
+        shapes: tuple[tuple[int, ...] | None, ...],
+        width: int,
+        y_length: int | None,
+    ) -> "Build":
+        """Return a build whose states are tuples of this width, for one role, or else this one."""
+        name = self.code.giving(role)
+        if (key := (name, shapes, width, y_length)) not in self._unrolled:
+            self._unrolled[key], parameters = self, self.parameters._replace(shapes=shapes)
+            how = (
+                ARGUMENTS[name].split(", "),
+                parameters,
+                width,
+                y_length,
+                "step" in self.code.functions,
+            )
+            with contextlib.suppress(Exception):  # It is then compiled as it stands.
+                functions = self.code.functions | {name: unrolled(self.code.functions[name], *how)}
+                other = Build(self.code._replace(functions=functions), parameters, self._shelf)
+                other.state, other._y_length = Kind(tuple, (FLOAT,) * width), y_length
+                if not (found := self._shelf.read((key, self.parameters))):
+                    self._shelf.write(
+                        (key, self.parameters), found := other._returns(name, bool(y_length))
+                    )
+                if role != "sample_transition" or (
+                    found.form is tuple and len(found.ranks) == width
+                ):
+                    self._unrolled[key] = other
+        return self._unrolled[key]
+
     def piece(
         self, role: str, y_ndim: int = 0, *, steered: bool = False, varying: tuple[str, ...] = ()
     ) -> tuple[int, Kind]:
@@ -188,14 +225,22 @@ class Build:
             if timed or varying or (quick and set(read) & set(_draws.HARD)):
                 accumulated = list(map(code.states.index, code.accumulate))
                 return call.in_substeps(accumulated, quick=quick), _NUMBER
-        source = call.once(role, y_ndim, n_laws if name == "observe" else None)
+        source = call.once(role, self._y_length or -y_ndim, n_laws if name == "observe" else None)
         plain = role != "sample_observation"
         return source, _NUMBER if plain else _anonymous(returned)
 
     def _compile(
         self, role: str, y_ndim: int, steered: bool, varying: tuple[str, ...]
     ) -> tuple[int, Kind, Any]:
-        key = role, y_ndim, steered, varying, self.parameters, _anonymous(self.state)
+        key = (
+            role,
+            y_ndim,
+            steered,
+            varying,
+            self.parameters,
+            _anonymous(self.state),
+            self._y_length,
+        )
         if not (written := self._shelf.read(key)):
             self._shelf.write(key, written := self._write(role, y_ndim, steered, varying))
         name, state = self.code.giving(role), self.state

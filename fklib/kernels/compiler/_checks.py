@@ -7,6 +7,7 @@ variable as zero, and leaves some kinds of index unchecked.
 import linecache
 import math
 import operator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,10 @@ def _power(x: float, y: float) -> float:
 
 def _place(loc: ir.Loc) -> str:
     source = linecache.getline(loc.filename, loc.line).strip()
-    return f'\n  File "{loc.filename}", line {loc.line}' + (f"\n    {source}" if source else "")
+    # The folder may have been moved by the time that code from the disk raises the error.
+    return f'\n  File "{Path(loc.filename).name}", line {loc.line}' + (
+        f"\n    {source}" if source else ""
+    )
 
 
 def _is_whole(values: Any) -> bool:

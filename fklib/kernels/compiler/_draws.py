@@ -264,6 +264,7 @@ def shaped(rng, {listed}size=None):
     return rng.{name}({names}size=np.broadcast_shapes({shapes}))
 """
 METHODS: list[str] = []
+SIGNATURES: dict[str, inspect.Signature] = {}  # Of those that draw one number, without ``size``.
 
 
 def _method(draw: Callable[..., Any]) -> None:
@@ -281,6 +282,7 @@ def _method(draw: Callable[..., Any]) -> None:
     exec(source, scope)
     overload_method(_DrawsType, draw.__name__, jit_options=OPTIONS)(scope["typed"])
     METHODS.append(draw.__name__)
+    SIGNATURES[draw.__name__] = inspect.signature(draw)
 
 
 #: The methods that take one of the normals, or one of the uniforms, that were drawn beforehand.

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from fklib._core.symbols import FLOAT
 from fklib.errors import ModelError
-from fklib.kernels.compiler._parameters import FLOAT, TYPES, record
+from fklib.kernels.compiler._parameters import TYPES, record
 
 _REAL = types.Boolean, types.Integer, types.Float  # By rank.
 

@@ -10,11 +10,11 @@ import numpy as np
 from numba import types
 
 from fklib._core.inputs import as_floats, is_field
+from fklib._core.symbols import BOOLEAN, FLOAT, INTEGER
 from fklib._core.types import Array, Floats
 from fklib.errors import InputError
 from fklib.kernels.jit import operand
 
-BOOLEAN, INTEGER, FLOAT = range(3)  # Each rank holds the values of those before it.
 TYPES = types.boolean, types.int64, types.float64
 _DTYPES = "np.bool_", "np.int64", "np.float64"
 _MOST_TO_UNROLL = 64

@@ -2,7 +2,8 @@
 
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from types import BuiltinFunctionType, CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -236,21 +237,30 @@ def _same(now: Any, then: Any) -> bool:
     return isinstance(now, int | float | str) and repr(now) == repr(then)
 
 
-def for_numba(value: Any, done: dict[Any, Any]) -> Any:
-    """Turn a function of a `Snapshot` into a numba function that is inlined where it is called."""
+def rebound(
+    value: Any,
+    done: dict[Any, Any],
+    wrap: Callable[[FunctionType], object],
+    stand_ins: Mapping[int, object],
+) -> Any:
+    """Copy a function of a `Snapshot` and its helpers, wrapped, with stand-ins for some others."""
+    again = partial(rebound, done=done, wrap=wrap, stand_ins=stand_ins)
     if isinstance(value, SimpleNamespace) and hasattr(value, "__name__"):
         module = ModuleType(value.__name__)
-        vars(module).update({name: for_numba(v, done) for name, v in vars(value).items()})
+        vars(module).update({name: again(v) for name, v in vars(value).items()})
         return module
     if _helper(value) is None:
-        return _STAND_INS.get(id(value), value)
+        return stand_ins.get(id(value), value)
     if value not in done:
         scope: dict[str, Any] = {}
         cells = tuple(CellType(None) for _ in value.__closure__ or ())
-        copy = FunctionType(value.__code__, scope, None, value.__defaults__, cells)
-        done[value] = jit(copy, no_cpython_wrapper=True, **_AS_PYTHON)
-        names = {name: v for name, v in value.__globals__.items() if name != "__builtins__"}
-        scope.update({name: for_numba(v, done) for name, v in names.items()})
+        done[value] = wrap(FunctionType(value.__code__, scope, None, value.__defaults__, cells))
+        scope.update({k: again(v) for k, v in value.__globals__.items() if k != "__builtins__"})
         for cell, old in zip(cells, value.__closure__ or (), strict=True):
-            cell.cell_contents = for_numba(old.cell_contents, done)
+            cell.cell_contents = again(old.cell_contents)
     return done[value]
+
+
+def for_numba(value: FunctionType, done: dict[Any, Any]) -> Any:
+    """Turn a function of a `Snapshot` into a numba function that is inlined where it is called."""
+    return rebound(value, done, partial(jit, no_cpython_wrapper=True, **_AS_PYTHON), _STAND_INS)

@@ -9,15 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fklib._core.symbols import FLOAT
 from fklib.kernels.compiler import _draws
 from fklib.kernels.compiler._kinds import Kind
-from fklib.kernels.compiler._parameters import FLOAT, Parameters
+from fklib.kernels.compiler._parameters import Parameters
 
 _MOST_ROWS = 32
 STATES = "sample_initial", "sample_transition"  # The roles that return them.
 
 _ONCE = """
 def piece(block, t, key, n, parameters, data, old_words, x_words, out_words):
+    if not ({fits}):
+        return -1
     y, width, out = {y}, out_words.size // n, out_view(out_words)
     {parameters}
     {time}
@@ -64,6 +67,8 @@ def piece(block, t, key, n, parameters, data, old_words, x_words, out_words):
 # Substep -1 is a rehearsal on made-up numbers, which finds how many of each kind a particle takes.
 _SUBSTEPS = """
 def piece(block, t, key, n, parameters, data, old_words, x_words, out_words):
+    if not ({fits}):
+        return -1
     x, out, width = view(x_words), view(out_words), out_words.size // n - {extra}
     {parameters}
     opening, closing, n_substeps = {gap}
@@ -188,8 +193,11 @@ class Call(NamedTuple):
         known |= {"t": "time"} if self.timed else {}
         return "".join(f"{known.get(name, name)}, " for name in self.arguments)
 
-    def once(self, role: str, y_ndim: int, n_laws: int | None = None) -> str:
-        """Call it once for each particle. It may return a law, or a tuple of ``n_laws``."""
+    def once(self, role: str, y_length: int, n_laws: int | None = None) -> str:
+        """Call it once for each particle. It may return a law, or a tuple of ``n_laws``.
+
+        An observation is a tuple of ``y_length`` numbers, or a vector if that is negative.
+        """
         extra, draws = len(self.varying), role.startswith("sample")
         own = {
             name: self._bounded(name, f"x[u((i + 1) * (x.size // n) - {extra - k})]")
@@ -205,10 +213,16 @@ class Call(NamedTuple):
             min(sum(map(self.attributes.count, methods)), _MOST_ROWS) * draws
             for methods in (_draws.TAKE_A_NORMAL, _draws.TAKE_A_UNIFORM)
         ]
+        y = (
+            f"({''.join(f'data[{k}], ' for k in range(y_length))})"
+            if y_length > 0
+            else "frozen(unowned(data))"
+        )
         edge = int(role != "sample_initial")
         vector = self.state.form is np.ndarray
         return _ONCE.format(
-            y="frozen(unowned(data))" if y_ndim else "data[0]" if "y" in self.arguments else 0,
+            y=y if y_length else "data[0]" if "y" in self.arguments else 0,
+            fits=f"data.size >= {y_length} and {self._fits if edge else True}",
             time=f"time = gap_before(parameters, t)[{edge}]" * self._has_timeline,
             row=f"np.empty(x.size // n - {extra}, dtype)" if vector else 0,
             draws=draws,
@@ -219,6 +233,12 @@ class Call(NamedTuple):
             writing=self.returned.writing(),
             **self._shared(self.state if role in STATES else self.returned, draws=draws),
         )
+
+    @property
+    def _fits(self) -> str:
+        """The condition that the states are as long as the code takes them to be."""
+        width = len(self.state.ranks) + len(self.varying)
+        return "True" if self.state.form is np.ndarray else f"x_words.size == n * {width}"
 
     @property
     def _has_timeline(self) -> bool:
@@ -256,6 +276,7 @@ class Call(NamedTuple):
         )
         return _SUBSTEPS.format(
             extra=extra,
+            fits=self._fits,
             quick=quick,
             gap=self._gap,
             row="np.empty(width, dtype)" if vector else 0,
