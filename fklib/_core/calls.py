@@ -6,6 +6,7 @@ of the function and the step.
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -140,6 +141,9 @@ def draw(
     *between: object,
 ) -> Array:
     """Call ``function(rng, *between, given)``, on states or a size, and look once for slips."""
+    if is_trusted(function):
+        own = given if isinstance(given, int) else read_only(given)
+        return call(function, name, t, rng, *between, own, owned=True)
 
     def once(rng: Rng, given: Array | int) -> Array:
         own = given if isinstance(given, int) else to_change(function, name, t, given, rng)
@@ -149,7 +153,6 @@ def draw(
     if (
         t not in slips.TIMES
         or not several
-        or is_trusted(function)
         or hasattr(rng, "steered")
         or not slips.is_new(function, name, t, note=False)
     ):
@@ -189,11 +192,33 @@ def sample_transition(chain: Any, rng: Rng, t: int, x: Array, *, spare: bool = F
         moved = draw(move, name, t, rng, x, t)
     else:
         moved = call(move, name, t, rng, t, x if spare else x.copy(), owned=True)
+    return _vetted(t, moved, x)
+
+
+def _vetted(t: int, moved: Array, x: Array) -> Array:
     # What (N, 1) + (N,) gives. A state's shape may change with time, but not into this.
     if moved.shape != x.shape and moved.shape[1:2] == x.shape[:1] and x.size == len(x) > 1:
         problem = f"returned shape {moved.shape} for states of shape {x.shape}"
         raise fault("sample_transition", t, f"{problem}: was a column broadcast against a row?")
     return as_states(moved, "sample_transition", t, len(x), None if moved is x else x)
+
+
+def mover(chain: Any, rng: Rng, *, spare: bool) -> Callable[[int, Array], Array]:
+    """Return `sample_transition` for one run, with a short way that a small filter gains by.
+
+    The states that it returns may be writable.
+    """
+    function, times = chain.sample_transition, slips.due_times()
+    if is_trusted(function):
+        return lambda t, x: function(rng, t, read_only(x))
+
+    def move(t: int, x: Array) -> Array:
+        if t in times or x.dtype is not _FLOAT:
+            return sample_transition(chain, rng, t, x, spare=spare)
+        moved = call(function, "sample_transition", t, rng, t, x if spare else x.copy(), owned=True)
+        return moved if moved.shape == x.shape and not has_nan(moved) else _vetted(t, moved, x)
+
+    return move
 
 
 def require_same_kind(t: int, moved: Array, x: Array, *, numbers: bool = False) -> None:
@@ -232,19 +257,15 @@ def evaluate(
     x_prev: Array | None = None,
 ) -> Array:
     """Call a function of the states ``x``, which are among its arguments, and look for slips."""
-    is_due = (t is None or t in slips.TIMES) and not is_trusted(function)
-    is_due = is_due and slips.is_new(function, name, t, note=False)
+    if is_trusted(function):
+        return call(function, name, t, *args, owned=True)
+    is_due = (t is None or t in slips.TIMES) and slips.is_new(function, name, t, note=False)
     held = slips.memory(function) if is_due else None
     values = call(function, name, t, *args)
     if values.ndim and not is_due:
         return values
     key = name if values.ndim else f"{name}, one number"
-    if (
-        len(x) < 2
-        or is_trusted(function)
-        or x.dtype.hasobject
-        or not slips.is_new(function, key, t, note=False)
-    ):
+    if len(x) < 2 or x.dtype.hasobject or not slips.is_new(function, key, t, note=False):
         return values
     if is_due and slips.memory(function) != held:
         if t != 0:  # The first call may only have filled a cache.
@@ -311,6 +332,14 @@ def unchecked_potential(
         return one_per_particle(np.asarray(weigh(t, x_prev, x)), "log_potential", t, len(x))
     x_prev = x_prev if reads_argument(weigh, 1) else None
     return per_particle(weigh, "log_potential", t, x, t, x_prev, x, x_prev=x_prev, log=True)
+
+
+def weigher(model: Any) -> Callable[[int, Any, Array], Floats]:
+    """Return `unchecked_potential` for one run, by the short way if the model offers one."""
+    weigh = model.log_potential
+    usual = partial(unchecked_potential, weigh)
+    offer = is_trusted(weigh) and getattr(weigh, "_for_one_run", None)
+    return offer(weigh.__self__, usual) if offer else usual
 
 
 def log_potential(model: Any, t: int, x_prev: Array | None, x: Array) -> Floats:

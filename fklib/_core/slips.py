@@ -7,8 +7,9 @@ A function that keeps something from one call to the next gets none, since they 
 
 import math
 import random
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
@@ -43,6 +44,24 @@ _FIXED = "makes the same draws at every call: use the argument rng, and not a ge
 MIXES = "gives one particle a value that depends on the others: is an axis=1 missing?"
 
 
+_fit = threading.local()
+
+
+@contextmanager
+def excused(applies: bool = True) -> Iterator[None]:
+    """Examine nothing inside: a fit's later models have the code of its first ones."""
+    before, _fit.excused = getattr(_fit, "excused", False), applies
+    try:
+        yield
+    finally:
+        _fit.excused = before
+
+
+def due_times() -> frozenset[int]:
+    """Return the times at which the calls of a run that starts now may be examined."""
+    return frozenset() if getattr(_fit, "excused", False) else TIMES
+
+
 def _is_new_code(function: object, *occasion: object, note: bool) -> bool:
     """Go by the code, which a fit's thousands of models share, for a look that costs more."""
     function = getattr(function, "func", function)
@@ -58,6 +77,8 @@ def _is_new_code(function: object, *occasion: object, note: bool) -> bool:
 
 def is_new(function: object, name: str, t: int | None = None, *, note: bool = True) -> bool:
     """Tell whether a function has yet to be examined, early or at this later time."""
+    if getattr(_fit, "excused", False):
+        return False
     if t is not None and t >= EARLY:
         return _is_new_code(function, name, int(t).bit_length(), note=note)
     owner = getattr(function, "__self__", function)

@@ -107,8 +107,9 @@ def _continued(
 def _futures(model: Any, x: Array, steps: range, rng: Rng) -> tuple[Array, Array | None]:
     """Move states on, and observe them if the model can."""
     states, seen, observable = [], [], can_observe(model)
+    move = calls.mover(model, rng, spare=False)
     for t in steps:
-        states.append((x := calls.sample_transition(model, rng, t, calls.read_only(x))).copy())
+        states.append((x := move(t, x)).copy())
         seen += [observe(model, rng, t, x)] if observable else []
     return np.stack(states), np.stack(seen) if observable else None
 

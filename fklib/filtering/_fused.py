@@ -27,7 +27,6 @@ from fklib.filtering._summaries import of_figures
 from fklib.kernels import forward as f, moments, offspring
 from fklib.kernels.addresses import COUNTER, LISTER, SELECTOR, WATCHER, address_of
 from fklib.kernels.blocks import BLOCK, count_blocks, stop_if_asked, useful_threads
-from fklib.kernels.jit import operand
 from fklib.kernels.program import NOTHING, Program, other_width
 from fklib.kernels.random import draw_key, draw_keys
 from fklib.kernels.weights import Weights
@@ -209,37 +208,37 @@ class FusedLoop:
         return self.weights[f.LOG_WEIGHTS, :size]
 
     def _call_back(self, model: FeynmanKac, rng: Rng, stop: int) -> Floats:
-        x, log_g, arrays, varies = self.x, NOTHING, self._arrays, self._room > self.size
-        ancestors = self.links[f.ANCESTORS, : self.size]
-        first = int(self.counts[f.TIME]) + 1
-        weigh = model.log_potential
-        settle = f.settle_and_select
-        last = log_g
-        x_prev, spare = None, not needs_parents(model)
-        for t in range(first, stop):
-            if not t % 8:
+        x, arrays, varies, settles = self.x, self._arrays, self._room > self.size, False
+        ancestors, row = self.links[f.ANCESTORS, : len(x)], self.weights[f.LOG_WEIGHTS, : len(x)]
+        move, weigh = calls.mover(model, rng, spare=not needs_parents(model)), calls.weigher(model)
+        settle, log_g, x_prev = f.settle_and_select, NOTHING, None
+        for t in range(self.counts[f.TIME] + 1, stop):
+            if not t % 16:
                 stop_if_asked()
                 self._bar.update(t - self._bar.count)
             if t:
-                if settle(log_g, draw_key(rng), True, *arrays):
+                if settle(settles, True, draw_key(rng), *arrays):
+                    settles = False
                     break
-                if varies and not len(ancestors := self.links[f.ANCESTORS, : self.counts[f.SIZE]]):
-                    x, last = x[:0], NOTHING
-                    settle(last, 0, False, *arrays)
-                    break
-                x_prev = x.take(ancestors, 0)
-                x = calls.sample_transition(model, rng, t, x_prev, spare=spare)
-            log_g = calls.unchecked_potential(weigh, t, x_prev, x)
-            log_g = last = operand(log_g)
-            if self._watcher:
-                ended, log_g = settle(log_g, 0, False, *arrays), NOTHING
+                if varies:
+                    size = self.counts[f.SIZE]
+                    ancestors, row = (
+                        self.links[f.ANCESTORS, :size],
+                        self.weights[f.LOG_WEIGHTS, :size],
+                    )
+                    if not size:
+                        x, log_g, settles = x[:0], NOTHING, True
+                        break
+                x = move(t, x_prev := x.take(ancestors, 0))
+            row[...] = log_g = weigh(t, x_prev, x)
+            if not (settles := not self._watcher):
+                ended = settle(True, False, 0, *arrays)
                 self._watch(t, x)
                 if ended:
                     break
-        else:
-            settle(log_g, 0, False, *arrays)
+        settle(settles, False, 0, *arrays)
         self.x = x
-        return last
+        return log_g
 
     def _watch(self, t: int, x: Array) -> None:
         if self._shape not in (None, x.shape[1:]):

@@ -251,12 +251,13 @@ class Packed:
         line[: live.N_RECORDS], arrays[0][f.FIRST] = 0.0, t
         run = *arrays, line[: live.N_RECORDS].reshape(-1, 1), *tree
         if t:
-            f.settle_and_select(NOTHING, draw_key(rng), True, *run)
+            f.settle_and_select(False, True, draw_key(rng), *run)
             x_prev = x.take(arrays[4][f.ANCESTORS, : self._size], 0)
             x = calls.sample_transition(model, rng, t, x_prev, spare=self.algorithm.spares_parents)
             x = x.copy()  # The model may reuse its array.
-        log_g = operand(calls.unchecked_potential(model.log_potential, t, x_prev, x))
-        if status := f.settle_and_select(log_g, 0, False, *run):
+        log_g = calls.unchecked_potential(model.log_potential, t, x_prev, x)
+        arrays[2][f.LOG_WEIGHTS, : self._size] = log_g
+        if status := f.settle_and_select(True, False, 0, *run):
             calls.require_log_values(log_g, calls.potential_name(model), t, x)
         like = now.like
         if self._summarises:

@@ -1,11 +1,13 @@
 """A filter that is made to keep one path, and the density of a path."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from fklib._core import calls
+from fklib._core import calls, slips
 from fklib._core.particles import put
 from fklib._core.types import Array, Floats, Rng
 from fklib.errors import ModelError
@@ -16,11 +18,16 @@ from fklib.kernels.blocks import BLOCK
 from fklib.kernels.jit import operand
 from fklib.kernels.program import NOTHING, words
 from fklib.kernels.random import draw_key, draw_keys
-from fklib.model import FeynmanKac, is_time_homogeneous, uses_previous
+from fklib.model import FeynmanKac, StateSpaceModel, is_time_homogeneous, uses_previous
 
 
 def _log_move(model: Any, t: int, x_prev: Array, x: Array) -> Floats:
     name = "log_transition_density"
+    if t not in slips.due_times() and not x.dtype.names:
+        values = calls.call(
+            model.log_transition_density, name, t, t, x_prev.copy(), x.copy(), owned=True
+        )
+        return calls.one_per_particle(values, name, t, len(x), log=True)
     return calls.per_particle(
         model.log_transition_density, name, t, x, t, x_prev, x, x_prev=x_prev, log=True
     )
@@ -49,7 +56,8 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
         keys = draw_keys(rng, 2 * len(new))
         if (index := conditional.conditional_filter(keys, *code, words(first), log_g, rows)) >= 0:
             return new, index  # Otherwise the loop in Python finds what is wrong.
-    n_steps, weigh, looks_back = model.n_steps, model.log_potential, uses_previous(model)
+    n_steps, weigh, looks_back = model.n_steps, calls.weigher(model), uses_previous(model)
+    move = calls.mover(model, rng, spare=not looks_back)
     states, links, x, odds = [first], np.empty((n_steps, size), np.intp), first, NOTHING
     for t in range(1, n_steps + 1):
         parents = links[t] if t < n_steps else links[0, :1]
@@ -69,9 +77,9 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
             raise calls.fault("log_transition_density", t, "is -inf for a move that the chain made")
         if t < n_steps:
             x_prev = x.take(parents, 0)
-            x = calls.sample_transition(model, rng, t, x_prev, spare=not looks_back).copy()
+            x = move(t, x_prev).copy()
             states.append(x if path is None else (x := put(x, slice(-1, None), path[t : t + 1])))
-            log_g = operand(calls.unchecked_potential(weigh, t, x_prev, x))
+            log_g = operand(weigh(t, x_prev, x))
     index, found = links.item(0, 0), []
     for t in reversed(range(n_steps)):
         found.append(states[t][index : index + 1])
@@ -79,22 +87,61 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
     return np.concatenate(found[::-1]), index
 
 
-def log_path_density(model: FeynmanKac, path: Array) -> float:
+def _moves(model: Any, path: Array, at_once: bool) -> Floats:
+    if at_once:
+        t = np.arange(1, len(path))
+        return calls.call(
+            model.log_transition_density, "log_transition_density", None, t, path[:-1], path[1:]
+        )
+    rows = list(path[:, None])
+    return np.array([_log_move(model, t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
+
+
+def _potentials(model: Any, path: Array, at_once: bool) -> Floats:
+    if not at_once:
+        rows, weigh = list(path[:, None]), calls.weigher(model)
+        return np.array([weigh(t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
+    t = np.arange(1, len(path))
+    if type(model).log_potential is not StateSpaceModel.log_potential:
+        return calls.call(model.log_potential, "log_potential", None, t, path[:-1], path[1:])
+    found, t = np.zeros(len(path)), t[~np.isnan(model.y[1:]).reshape(len(t), -1).all(axis=1)]
+    found[t] = calls.call(model.log_likelihood, "log_likelihood", None, t, path[t], model.y[t])
+    return found[1:]
+
+
+def takes_all_times(model: FeynmanKac, path: Array) -> tuple[bool, bool]:
+    """Tell whether the density and the potential give the same, for one call on all the times.
+
+    A function that treats t and y as it does x then costs one call a path, and not one a time.
+    """
+
+    def agrees(terms: Callable[[FeynmanKac, Array, bool], Floats]) -> bool:
+        apart = terms(model, path, False)
+        with suppress(Exception), np.errstate(all="ignore"):
+            together = terms(model, path, True)
+            return together.shape == apart.shape and np.allclose(together, apart, 1e-11, 0)
+        return False
+
+    # A few terms, or equal ones, might agree by chance.
+    if len(path) < 10 or path.dtype.kind != "f" or program_of(model, density=True):
+        return False, False
+    return agrees(_moves), agrees(_potentials)
+
+
+def log_path_density(
+    model: FeynmanKac, path: Array, at_once: tuple[bool, bool] = (False, False)
+) -> float:
     """Return the log density of the data and of the path's moves, given its first state."""
-    path, n_steps = calls.read_only(path), len(path)
+    path = calls.read_only(path)
     total = float(calls.log_potential(model, 0, None, path[:1])[0])
     if (program := program_of(model, density=True)) and program.density:
-        rows = words(path).reshape(n_steps, -1)
+        rows = words(path).reshape(len(path), -1)
         return total + conditional.log_path_density(
             program[:3], program.parameters, program.data, rows
         )
-    at_once, weigh = is_time_homogeneous(model) and n_steps > 1, model.log_potential
-    total += _log_move(model, 1, path[:-1], path[1:]).sum() if at_once else 0.0
-    rows = list(path[:, None])
-    for t in range(1, n_steps):
-        x_prev, x = rows[t - 1], rows[t]
-        total += 0.0 if at_once else _log_move(model, t, x_prev, x).item()
-        if not total > -math.inf:  # The potential may be undefined where the chain cannot go.
-            break
-        total += calls.unchecked_potential(weigh, t, x_prev, x).item()
-    return float(total)
+    if is_time_homogeneous(model) and len(path) > 1:
+        total += _log_move(model, 1, path[:-1], path[1:]).sum()
+    else:
+        total += _moves(model, path, at_once[0]).sum()
+    # The potential may be undefined where the chain cannot go.
+    return float(total + _potentials(model, path, at_once[1]).sum() if total > -math.inf else total)

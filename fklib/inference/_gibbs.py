@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fklib._core import calls
+from fklib._core import calls, slips
 from fklib._core.inheritance import current
 from fklib._core.inputs import as_count, require_methods
 from fklib._core.memory import require_memory
@@ -24,7 +24,7 @@ from fklib.inference._chains import (
     chain_sizes,
     run_stages,
 )
-from fklib.inference._conditional import draw_path, log_path_density
+from fklib.inference._conditional import draw_path, log_path_density, takes_all_times
 from fklib.inference._likelihood import Evaluator, Problem, Refusal
 from fklib.inference._paths import MOST_PATHS, thinning
 from fklib.inference._pmmh import pmmh
@@ -53,6 +53,7 @@ class Hidden:
     origin: tuple[int, int, int] = 0, 0, 0
     n_sweeps: int = 0
     kept: list[Array] = field(default_factory=list)
+    at_once: tuple[bool, bool] = False, False  # See `takes_all_times`.
 
 
 class Plan(NamedTuple):
@@ -86,13 +87,18 @@ def _joint(u: Floats, problem: Any, hidden: Hidden) -> tuple[float, Any, Array]:
         if getattr(model, "own_randomness", False):
             raise InputError("a model with own_randomness needs log_initial_density here")
         total, path = 0.0, put(path.copy(), slice(1), first)
-    total += log_path_density(model, path) if total > -math.inf else 0.0
+    total += log_path_density(model, path, hidden.at_once) if total > -math.inf else 0.0
     if math.isnan(total) or total == math.inf:
         raise calls.fault("the density of a path", None, f"is {total}")
     return total, model, path
 
 
 def _advance(problem: Any, walker: Walker, plan: Plan, count: int) -> tuple[Walker, Floats]:
+    with slips.excused(walker.extra.n_sweeps > 0):
+        return _sweep(problem, walker, plan, count)
+
+
+def _sweep(problem: Any, walker: Walker, plan: Plan, count: int) -> tuple[Walker, Floats]:
     rng = walker.rng
     prior = problem.space
     hidden = walker.extra
@@ -212,6 +218,7 @@ def particle_gibbs(
                 n_bytes, f"n_particles={size:,} over {model.n_steps:,} steps", "use fewer"
             )
             _redraw(model, walker, max(8 * enough, size))
+            walker.extra.at_once = takes_all_times(model, walker.extra.path)
         plan = Plan(size, sizes["n_warmup"], thinning(sizes["n_draws"]))
         return Progress(walkers, plan, evaluate.count)
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from fklib._core import slips
 from fklib._core.inputs import as_n_steps, as_seed_sequence, require_callable, require_methods
 from fklib._core.pickling import portable
 from fklib._core.progress import Bar
@@ -93,8 +94,9 @@ class Problem:
         self, u: Floats, n_particles: int, rng: Rng, twists: Twists | None = None
     ) -> float:
         """Return the logarithm of an unbiased estimate."""
-        model = self.steered(u, n_particles, rng, twists)
-        return float(advance(model, self.options(n_particles), rng, model.n_steps).log_evidence[0])
+        with slips.excused():
+            model = self.steered(u, n_particles, rng, twists)
+            return advance(model, self.options(n_particles), rng, model.n_steps).log_evidence.item()
 
     def with_error(
         self, u: Floats, n_particles: int, seed: Seed, twists: Twists | None

@@ -1,4 +1,4 @@
-"""Independent draws from one law, in constant time each: Walker's alias method."""
+"""Rejection from a mixture: its components by Walker's alias method, and the verdicts."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from fklib._core.types import Floats, Indices, Rng
 from fklib.kernels.blocks import BLOCK, for_values
 from fklib.kernels.jit import kernel
 from fklib.kernels.lanes import where
-from fklib.kernels.random import draw_key, fill_uniform
+from fklib.kernels.random import draw_key, fill_exponential, fill_uniform
 
 
 @kernel
@@ -37,6 +37,26 @@ def _draw(first: int, stop: int, key: int, heights: Floats, donors: Indices, out
             column = min(int(position), heights.size - 1)
             below = position - column < heights[np.uint64(column)]
             drawn[i] = where(below, column, donors[np.uint64(column)])
+
+
+@kernel
+def judge(
+    key: int, log_g: Floats, parents: Indices, bounds: Floats, ceilings: Floats, passed: Indices
+) -> tuple[int, int, bool, bool]:
+    """List the proposals for which U < G / C, given each parent's log bound and log ceiling.
+
+    Return their number, how many are not within their bound, whether all were killed, and whether
+    all were sure to pass.
+    """
+    waits, n, n_over, killed, sure = np.empty(log_g.size), 0, 0, True, True
+    fill_exponential(key, np.int64(0), waits)
+    for i in range(log_g.size):
+        value, parent = log_g[i], np.uint64(parents[i])
+        passed[np.uint64(n)] = i
+        n += value + waits[i] > ceilings[parent]
+        n_over += not value <= bounds[parent]
+        killed, sure = killed & (value == -np.inf), sure & (value >= ceilings[parent] - 1e-14)
+    return n, n_over, killed, sure
 
 
 class AliasTable:

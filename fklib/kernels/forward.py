@@ -305,9 +305,9 @@ def run(
 
 @kernel
 def settle_and_select(
-    log_g: Floats,
-    key: int,
+    settles: bool,
     selects: bool,
+    key: int,
     counts: Indices,
     numbers: Floats,
     weights: Floats,
@@ -319,7 +319,10 @@ def settle_and_select(
     levels: Floats,
     readings: Floats,
 ) -> int:
-    """Do all that lies between one call of a Python model's potential and its next move."""
+    """Do all that lies between one call of a Python model's potential and its next move.
+
+    If it ``settles``, the log potentials have been put in the row of log weights.
+    """
     size, status = counts[SIZE], GOING
     weights, sums, links, partial = (
         unowned(weights),
@@ -328,9 +331,7 @@ def settle_and_select(
         unowned(partial),
     )
     counts, numbers, records = unowned(counts), unowned(numbers), unowned(records)
-    if log_g.size or not size:
-        for i in range(size):
-            weights[LOG_WEIGHTS, i] = log_g[i]
+    if settles:
         for block in range(partial.shape[1]):
             _scale_block(
                 block, size, counts[TIME] >= 0 and not numbers[RESAMPLED], weights, partial

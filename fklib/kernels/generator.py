@@ -19,7 +19,11 @@ _NO_CHANCE = np.zeros(1)
 def _large_shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
     """Return the shape of a large draw with plain, real arguments. NumPy deals with all others."""
     if type(size) is int:
+        if size < _WORTH_A_KERNEL:
+            return None
         size = (size,)
+    elif size is None and math.prod([getattr(p, "size", 1) for p in parameters]) < _WORTH_A_KERNEL:
+        return None
     shapes = {() if isinstance(p, int | float) else _real_shape(p) for p in parameters}
     shapes.discard(())
     if size is None:

@@ -190,3 +190,16 @@ def summarise(
             _quantiles(column, centred, weights, probabilities, row[N_COLUMNS:])
         row[IS_SLOW], row[IS_HEAVY] = max(row[IS_SLOW], 1.0 * slow), _is_heavy(centred)
     keep_alive(memory)
+
+
+@kernel
+def means_and_spreads(x: Floats, out: Floats) -> None:
+    """Write the mean of each column, and then its standard deviation: zeros, if not finite."""
+    n, d = x.shape
+    for j in range(d):
+        total = squares = 0.0
+        for i in range(n):
+            total, squares = total + (x[i, j] - x[0, j]), squares + (x[i, j] - x[0, j]) ** 2
+        spread = math.sqrt(max(squares / n - (total / n) ** 2, 0.0))
+        finite = math.isfinite(total + squares)
+        out[j], out[d + j] = (x[0, j] + total / n, spread) if finite else (0.0, 0.0)

@@ -48,7 +48,8 @@ def other_width(found: int, width: int) -> str:
 
 def words(x: Array) -> Floats:
     """View an array of 8-byte numbers as flat words."""
-    return operand(x, x.dtype).reshape(-1).view(np.float64)
+    x = operand(x, x.dtype)
+    return x if x.ndim == 1 and x.dtype is NOTHING.dtype else x.reshape(-1).view(np.float64)
 
 
 @inline
@@ -122,7 +123,7 @@ def _in_stretches(first: int, stop: int, *arguments: object) -> int:
 
 def apply(piece: int, t: int, key: int, out: Array, *inputs: Any) -> int:
     """Run a piece on all the particles, given ``parameters, y, old, x`` as read-only words."""
-    flat = out.reshape(-1).view(np.float64)
+    flat = out if out.ndim == 1 and out.dtype is NOTHING.dtype else out.reshape(-1).view(np.float64)
     if len(out) <= BLOCK:  # Splitting makes thousands of such calls, so every layer shows.
         return on_blocks(0, 1, piece, t, key, len(out), *inputs, flat)
     return max(for_values(_in_stretches, len(out), piece, t, key, len(out), *inputs, flat))

@@ -191,6 +191,14 @@ def select_systematic(key: int, weights: Floats, cumulative: Floats, out: Indice
 
 
 @kernel
+def among_equals(key: int, count: int, out: Indices) -> None:
+    """Select systematically among ``count`` particles of equal weight."""
+    offset = one_uniform(key)
+    for k in range(out.size):
+        out[k] = min(int((k + offset) * (count / out.size)), count - 1)
+
+
+@kernel
 def select_stratified(key: int, weights: Floats, cumulative: Floats, out: Indices) -> None:
     """Select with an offset for each stratum."""
     _select_strata(key, out.size, weights, cumulative, out)

@@ -84,6 +84,8 @@ class CompiledChain:
     def _words(self, x: ArrayLike) -> Floats:
         """Vet states that come from outside, since compiled code trusts their shape."""
         state, x = self._build.state, np.asarray(x)
+        if x.ndim == 1 and state.form is float and x.dtype == state.dtype:
+            return words(x)
         tail = (
             ()
             if state.form is float

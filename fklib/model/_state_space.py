@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from types import FunctionType
 from typing import TYPE_CHECKING, Any, Self
 
@@ -132,13 +133,29 @@ class StateSpaceModel(ABC):
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array) -> Array:
         """Return the log likelihood of ``y[t]``, or zero where it is missing."""
-        y, likelihood = self.y[t], self.log_likelihood
-        if y.ndim or y != y or t in slips.TIMES or x.dtype.names or is_trusted(likelihood):
-            return self._weigh(t, x, y)
-        # What that comes to at most steps, without the layers that a small filter would feel.
-        values = calls.call(likelihood, "log_likelihood", t, t, x.copy(), y, owned=True)
-        return calls.one_per_particle(values, "log_likelihood", t, len(x), log=True)
+        return self._weigh(t, x, self.y[t])
 
+    def _weigher(
+        self, usual: Callable[[int, Any, Array], Floats]
+    ) -> Callable[[int, Any, Array], Floats]:
+        """Return what `log_potential` comes to, without the layers that a small filter feels."""
+        likelihood, name, times = self.log_likelihood, "log_likelihood", slips.due_times()
+        if (
+            is_trusted(likelihood)
+            or self.y.ndim > 1
+            or type(self)._weigh is not StateSpaceModel._weigh
+        ):
+            return usual
+
+        def weigh(t: int, x_prev: object, x: Array) -> Floats:
+            if (y := self.y[t]) != y or t in times or x.dtype.names:
+                return usual(t, x_prev, x)
+            values = calls.call(likelihood, name, t, t, x.copy(), y, owned=True)
+            return calls.one_per_particle(values, name, t, len(x), log=True)
+
+        return weigh
+
+    vars(log_potential)["_for_one_run"] = _weigher
     vars(log_potential)["_reported_as"] = "log_likelihood"  # Which is what the user wrote.
 
     def _weigh(self, t: int, x: Array, y: Any) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fklib._core import calls
+from fklib._core import calls, slips
 from fklib._core.inputs import as_count, as_length, require_callable, require_methods
 from fklib._core.memory import require_particles
 from fklib._core.progress import Bar
@@ -16,8 +16,10 @@ from fklib._core.types import Array, Floats, Rng, Seed, StateFunction, States
 from fklib.errors import InputError, LimitError
 from fklib.estimate import Caveat, Estimate
 from fklib.kernels.generator import quick_rng
-from fklib.kernels.weights import from_linear
-from fklib.resampling import as_scheme
+from fklib.kernels.jit import operand
+from fklib.kernels.moments import means_and_spreads
+from fklib.kernels.random import draw_key
+from fklib.kernels.selection import among_equals
 from fklib.storage import Checkpoint, File
 from fklib.variance import series
 
@@ -101,7 +103,10 @@ class EigenvalueRun(Report):
 
 def _offspring(process: BranchingProcess, rng: Rng, t: int, x: Array) -> Array:
     name = "sample_offspring"
-    children = calls.draw(process.sample_offspring, name, t, rng, x)
+    if t in slips.TIMES or x.dtype.kind in "OV":
+        children = calls.draw(process.sample_offspring, name, t, rng, x)
+    else:
+        children = calls.call(process.sample_offspring, name, t, rng, x.copy(), owned=True)
     if children.ndim == 0 or (len(children) and children.shape[1:] != x.shape[1:]):
         raise calls.fault(name, t, f"returned shape {children.shape} for states of shape {x.shape}")
     if not len(children):
@@ -113,7 +118,8 @@ def _shape_of(x: Array) -> Floats:
     """Return the means and spreads of the first coordinates, by which the source is watched."""
     if x.dtype.hasobject or (flat := coordinates(x)).dtype.kind not in "fiub":
         return np.empty(0)
-    return np.nan_to_num(np.append(flat[:, :6].mean(axis=0), flat[:, :6].std(axis=0)))
+    means_and_spreads(operand(flat[:, :6]), found := np.empty(2 * min(flat.shape[1], 6)))
+    return found
 
 
 def _unsettled(watched: Floats) -> str | None:
@@ -214,16 +220,18 @@ def k_eigenvalue(
                 )
             children = _offspring(process, rng, t + 1, x)
             factors.append(len(children) / n)
-            x = calls.read_only(
-                children[
-                    as_scheme("systematic").select(rng, from_linear(np.ones((1, len(children)))), n)
-                ]
-            )
+            among_equals(draw_key(rng), len(children), kept := np.empty(n, np.intp))
+            x = children.take(kept, 0)
             bar.update(1)
         saved.offer((rng, x, factors, shapes, scores), last=True)
     k, bias, found = _averages(np.array(factors[inactive:]), np.array(shapes), np.array(scores))
     return EigenvalueRun(
-        k, bias, np.array(factors), inactive, x, _tally=None if tally is None else found
+        k,
+        bias,
+        np.array(factors),
+        inactive,
+        calls.read_only(x),
+        _tally=None if tally is None else found,
     )
 
 

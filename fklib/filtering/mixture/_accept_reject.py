@@ -24,6 +24,8 @@ from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac
 from fklib.variance import log_pair_factor
 
+_SPARE = 300
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class AcceptRejectRun(MixtureRun):
@@ -165,7 +167,11 @@ def accept_reject_filter(
     rng, rates = quick_rng(seed, "accept-reject"), list[float]()
 
     def draw(t: int, x_prev: Array | None, size: int) -> Draw:
-        mixture = Mixture(model, t, x_prev, bound, cap, log_auxiliary=log_auxiliary)
+        # A second batch costs as much as a few hundred proposals to spare.
+        rate = 1 / min(1 / max([1e-3, *rates[-1:]]) + _SPARE / size, 8) if t else 1.0
+        mixture = Mixture(
+            model, t, x_prev, bound, cap, log_auxiliary=log_auxiliary, expected_rate=rate
+        )
         try:
             new, rate = (_balanced if balanced and t else _independent)(rng, mixture, size)
         except LimitError:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fklib._core import calls
 from fklib._core.inputs import as_count, as_flag, require_callable
 from fklib._core.memory import require_memory
 from fklib._core.types import Array, Indices, Resampling, Rng, Seed, StateFunction
@@ -82,6 +83,7 @@ class _Resampler:
         require_memory(n * (_WORKING_BYTES + 2 * state_bytes), f"n_proposals={n:,}", "use fewer")
         parents, log_tau, picked_by, merging = self._indices(t, x_prev, n)
         x, log_g = propose(self.model, self.rng, t, x_prev, parents)
+        calls.require_log_values(log_g, calls.potential_name(self.model), t, x)
         weights = from_log((log_g - log_tau)[None])
         log_ratio, ess = float(weights.log_total[0]) - math.log(n), float(weights.ess[0])
         kept = self.scheme.at(t).select(self.rng, weights, size) if ess else np.arange(size) % n

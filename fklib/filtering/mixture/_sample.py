@@ -69,13 +69,16 @@ class MixtureRun(_Sample, FilterRun):
 def propose(
     model: FeynmanKac, rng: Rng, t: int, x_prev: Array | None, parents: Indices
 ) -> tuple[Array, Floats]:
-    """Draw one state from the component of each parent, and return it with its log potential."""
+    """Draw one state from the component of each parent, and return it with its log potential.
+
+    That is not yet checked for NaN.
+    """
     if x_prev is None:
         x = calls.sample_initial(model, rng, len(parents))
     else:
         x_prev = read_only(take(x_prev, parents))
         x = calls.sample_transition(model, rng, t, x_prev)
-    return x, calls.log_potential(model, t, x_prev, x)
+    return x, calls.unchecked_potential(model.log_potential, t, x_prev, x)
 
 
 def log_auxiliary_weights(log_auxiliary: LogAuxiliary, t: int, x_prev: Array) -> Floats:
@@ -95,7 +98,7 @@ class Sampling:
     def __init__(self, options: Options, name: str, draw: Callable[[int, Any, int], Draw]) -> None:
         self.options, self._draw, self._n_proposals = options, draw, list[int]()
         self._method = f"Eve indices (Lee and Whiteley's argument, for {name} sampling)"
-        self._flat = True
+        self._flat, self._equal = True, (np.empty(0), from_log(np.zeros((1, 1))))
 
     def select(self, rng: Rng, old: Step) -> Selection:
         """Offer every particle as a parent."""
@@ -118,8 +121,10 @@ class Sampling:
         if new.unproved:
             self._method = f"Eve indices under {new.unproved} sampling (calibrated, not proved)"
         extinct = new.log_ratio == -math.inf
-        log_weights = np.full((1, size), -math.inf if extinct else 0.0)
-        weights = from_log(log_weights)._replace(ess=np.array([new.ess]))
+        if extinct or self._equal[0].size != size:
+            log_weights = np.full((1, size), -math.inf if extinct else 0.0)
+            self._equal = log_weights, from_log(log_weights)
+        log_weights, weights = self._equal[0], Weights(*self._equal[1][:3], np.array([new.ess]))
         chosen = Selection(particles.ancestors, None, log_evidence, t > 0, merging)
         return Step(t, particles, chosen, log_weights, weights, log_evidence, extinct, new.weights)
 

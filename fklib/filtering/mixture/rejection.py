@@ -13,8 +13,10 @@ from fklib._core.inputs import as_number
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import InputError, LimitError
 from fklib.filtering.mixture._sample import LogAuxiliary, log_auxiliary_weights, propose
-from fklib.kernels import random, selection
-from fklib.kernels.alias import AliasTable
+from fklib.kernels import selection
+from fklib.kernels.alias import AliasTable, judge
+from fklib.kernels.jit import operand
+from fklib.kernels.random import draw_key
 from fklib.kernels.weights import Weights, from_log
 from fklib.model import FeynmanKac
 
@@ -87,22 +89,31 @@ class Mixture:
         *,
         log_auxiliary: LogAuxiliary | None = None,
         log_weights: Floats | None = None,
+        expected_rate: float = 1.0,
     ) -> None:
         self._model, self._t, self._x_prev = model, t, x_prev
         self._bound, self._max_proposals = bound, max_proposals
-        self._log_bounds = self._log_ceilings = bound.at(t, x_prev)
-        self.size = len(self._log_bounds)
+        self._log_bounds = self._log_ceilings = operand(bound.at(t, x_prev))
+        self.size, self._expected_rate = len(self._log_bounds), expected_rate
         if log_auxiliary is not None and x_prev is not None:
             log_tau = log_auxiliary_weights(log_auxiliary, t, x_prev)
-            self._log_ceilings = log_tau + (self._log_bounds - log_tau).max()
-        log_tau = self._log_ceilings + (
-            -math.log(self.size) if log_weights is None else log_weights
+            self._log_ceilings = operand(log_tau + (self._log_bounds - log_tau).max())
+        log_tau = self._log_ceilings
+        log_tau = log_tau if log_weights is None else log_tau + log_weights + math.log(self.size)
+        self._log_tau, self.uniform = (
+            log_tau,
+            log_tau.item(log_tau.argmin()) == log_tau.item(log_tau.argmax()),
         )
-        self._tau, self.uniform = from_log(log_tau[None]), bool(log_tau.min() == log_tau.max())
-        self.log_mean_ceiling = float(self._tau.log_total[0])
+        self.log_mean_ceiling = (
+            log_tau.item(0) if self.uniform else self._tau.log_total.item() - math.log(self.size)
+        )
         self.n_proposed = self.n_accepted = 0
         self.all_killed = self.all_certain = True  # True of every proposal so far.
         self._state_bytes = 8.0 if x_prev is None else x_prev.nbytes / self.size
+
+    @cached_property
+    def _tau(self) -> Weights:
+        return from_log(self._log_tau[None])
 
     @cached_property
     def _table(self) -> AliasTable:
@@ -111,7 +122,7 @@ class Mixture:
     def independent_indices(self, rng: Rng, n: int) -> Indices:
         """Draw n independent indices from tau, in the order drawn."""
         if self.uniform:
-            return rng.integers(self.size, size=n, dtype=np.intp)
+            return (rng.random(n) * self.size).astype(np.intp)
         return self._table.draw(rng, n)
 
     def balanced_indices(self, rng: Rng, n_rounds: int) -> Indices:
@@ -124,12 +135,13 @@ class Mixture:
     def trial(self, rng: Rng, parents: Indices) -> tuple[Array, Indices]:
         """Propose once from each of these components. Return the proposals, and which passed."""
         x, log_g = propose(self._model, rng, self._t, self._x_prev, parents)
-        self._bound.enforce(self._t, log_g, self._log_bounds[parents])
-        self._state_bytes = x.nbytes / len(x)
-        self.all_killed = self.all_killed and bool(log_g.max() == -np.inf)
-        log_ceilings = self._log_ceilings[parents]
-        self.all_certain = self.all_certain and bool((log_g >= log_ceilings - 1e-14).all())
-        passed = np.flatnonzero(log_g + random.exponential(rng, len(x)) > log_ceilings)  # U < G / C
+        passed, limits = np.empty(len(x), np.intp), (self._log_bounds, self._log_ceilings)
+        n, n_over, killed, sure = judge(draw_key(rng), operand(log_g), parents, *limits, passed)
+        if n_over:
+            calls.require_log_values(log_g, calls.potential_name(self._model), self._t, x)
+            self._bound.enforce(self._t, log_g, self._log_bounds[parents])
+        self._state_bytes, passed = x.nbytes / len(x), passed[:n]
+        self.all_killed, self.all_certain = self.all_killed and killed, self.all_certain and sure
         self.n_proposed += len(x)
         self.n_accepted += len(passed)
         return x, passed
@@ -147,7 +159,7 @@ class Mixture:
                 f"{self._max_proposals:,}. Use a tighter bound or a better proposal, raise "
                 "max_proposals, or use an algorithm without rejection"
             )
-        rate = (accepted + 1) / (proposed + 1)
+        rate = (accepted + 1) / (proposed + 1) if proposed else self._expected_rate
         enough = math.ceil((wanted + 3 * math.sqrt(wanted * (1 - rate))) / rate)
         return min(enough, left, max(self.size, int(_BATCH_BYTES / (self._state_bytes or 1)), 1))
 
@@ -167,9 +179,9 @@ def accept_reject(
         x, passed = mixture.trial(rng, parents)
         if len(passed) >= size:  # Finish the round that reaches the target, and drop later ones.
             n_rounds = int(passed[size - 1]) // per_round + 1
-            passed = passed[: np.searchsorted(passed, n_rounds * per_round)]
-        states.append(x[passed])
-        indices.append(parents[passed])
+            passed = passed[: passed.searchsorted(n_rounds * per_round)]
+        states.append(x.take(passed, 0))
+        indices.append(parents.take(passed))
         size -= len(passed)
         n_proposals += n_rounds * per_round
     return np.concatenate(states), np.concatenate(indices), n_proposals
