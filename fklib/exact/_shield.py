@@ -14,7 +14,8 @@ from fklib._core.types import Floats, Indices
 from fklib.errors import InputError, LimitError
 from fklib.exact._sweep import Sweep
 
-_MAX_COLLISIONS = 2000
+_MAX_SWEEPS, _RESTART = 2000, 30
+_ROUGHLY_SETTLED = 0.25
 _LINING = np.array([1 / 32, 1 / 4])  # Where a square is cut again, by depth from a duct beside it.
 
 
@@ -65,37 +66,52 @@ def as_layout(
     return total, strength / strength.sum(), np.broadcast_to(ratio, total.shape).copy()
 
 
-def _sum_over_collisions(
+def _correction(
+    sweep: Sweep, scattering: Floats, residual: Floats, scale: Floats, rtol: float
+) -> Floats:
+    """Estimate what a flux lacks, by one cycle of GMRES in units of each square's own scale."""
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    def less_scattered(x: Floats) -> Floats:
+        return x - (sweep(scattering * scale * x.reshape(residual.shape))[0] / scale).ravel()
+
+    operator = LinearOperator((residual.size, residual.size), less_scattered, dtype=float)
+    found = gmres(operator, residual.ravel(), rtol=rtol, restart=_RESTART, maxiter=1)[0]
+    return scale * found.reshape(residual.shape)
+
+
+def _settle(
     sweep: Sweep,
     scattering: Floats,
     source: Floats,
     inflow: float,
     tolerance: float,
     guess: Floats | None = None,
-) -> list[Floats]:
-    """Add the results of a sweep for the particles that have scattered 0, 1, 2, ... times.
+) -> tuple[Floats, Floats]:
+    """Find the flux that, with its scattered particles as a further source, reproduces itself.
 
-    Given a ``guess`` of the flux, of a lower degree, only what it lacks is followed.
+    Return it and the exits. The ``guess`` may have a lower degree. Plain sweeps, each of which adds
+    a collision, first find how bright each square is: the darkest are the ones that matter.
     """
-    start = np.zeros((*source.shape, sweep.n**2))
+    flux, emitted = np.zeros((2, *source.shape, sweep.n**2))
+    emitted[..., 0], scattering, n_sweeps = source, scattering[..., None], 0
     if guess is not None:
         k = np.arange(math.isqrt(guess.shape[-1]))
-        start[..., (sweep.n * k[:, None] + k).ravel()] = guess
-    first = scattering[..., None] * start
-    first[..., 0] += source
-    terms = sweep(first, inflow)
-    totals = [term.copy() for term in terms]
-    terms[0][...] -= start
-    for _ in range(_MAX_COLLISIONS):
-        terms = sweep(scattering[..., None] * terms[0], 0.0)
-        for total, term in zip(totals, terms, strict=True):
-            total += term
-        # Square by square: the darkest ones are the last to settle, and the ones that matter.
-        if np.all(np.abs(terms[0][..., 0]) <= tolerance * np.abs(totals[0][..., 0])):
-            return totals
+        flux[..., (sweep.n * k[:, None] + k).ravel()] = guess
+    while n_sweeps < _MAX_SWEEPS:
+        swept, exits = sweep(emitted + scattering * flux, inflow)
+        scale = np.abs(swept).max(axis=-1, keepdims=True) + 1e-300
+        residual = (swept - flux) / scale
+        if (worst := np.abs(residual).max()) <= tolerance:
+            return swept, exits
+        if worst > _ROUGHLY_SETTLED:
+            flux, n_sweeps = swept, n_sweeps + 1
+        else:
+            flux += _correction(sweep, scattering, residual, scale, tolerance / worst / 3)
+            n_sweeps += _RESTART
     raise LimitError(
-        f"the flux has not settled after {_MAX_COLLISIONS} collisions: scattering_ratio is too "
-        "close to 1 for this solver in a shield so large"
+        f"the flux has not settled after {_MAX_SWEEPS} sweeps: scattering_ratio is too close to 1 "
+        "for this solver in a shield so large"
     )
 
 
@@ -104,7 +120,7 @@ def _plan(
 ) -> Sweep:
     kinds = len(np.unique(optical_size)) * len(np.unique(heights)) * len(np.unique(widths))
     responses = min(kinds, optical_size.size) * (degree + 2) ** 4 * n_directions
-    fluxes = optical_size.size * (4 * n_directions + 16 * (degree + 1) ** 2)
+    fluxes = optical_size.size * (_RESTART + 24) * (degree + 1) ** 2
     require_memory(8 * (responses + fluxes), "This solution", "lower degree or n_directions")
     return Sweep(optical_size, heights, widths, degree, n_directions // 4)
 
@@ -139,7 +155,8 @@ def rough_committor(optical_size: Floats, scattering_ratio: Floats, n_sectors: i
     heights, widths = map(np.ones, optical_size.shape)
     sweep = _plan(optical_size, heights, widths, degree=1, n_directions=32)
     scattering, dark = optical_size * scattering_ratio, np.zeros_like(optical_size)
-    flux, angular, _ = _sum_over_collisions(sweep, scattering, dark, 1.0, tolerance=1e-2)
+    flux = _settle(sweep, scattering, dark, 1.0, tolerance=1e-2)[0]
+    angular = sweep(scattering[..., None] * flux, 1.0, by_direction=True)[0]
     opposite = ((np.arange(n_sectors) + 0.5) / n_sectors + 0.5) % 1
     nearest = np.searchsorted(np.cumsum(np.tile(sweep.weights, 4)), opposite)
     # A polynomial may dip below zero at the edge of a shadow.
@@ -180,8 +197,7 @@ def shield(
     Raises
     ------
     LimitError
-        If the sum over the number of collisions has not settled after 2,000 terms, or the
-        solution has not after eight refinements.
+        If the flux has not settled after 2,000 sweeps, or the solution after eight refinements.
 
     Examples
     --------
@@ -204,12 +220,12 @@ def shield(
     optical_size, ratio, strength = optical_size[cells], ratio[cells], strength[cells] / cuts**2
     faces = np.r_[columns, n_columns + rows, n_rows + 2 * n_columns - 1 - columns[::-1]]
     faces = np.r_[faces, 2 * (n_rows + n_columns) - 1 - rows[::-1]]
+    # The error can be the residual times the mean number of collisions.
+    tolerance = float(np.clip(1e-4 * (1 - ratio.max()), 1e-11, 1e-6))
 
     def solve(degree: int, n: int, guess: Floats | None) -> tuple[ShieldSolution, Floats]:
         sweep = _plan(optical_size, heights, widths, degree, n)
-        flux, _, exits = _sum_over_collisions(
-            sweep, optical_size * ratio, strength, 0.0, 1e-6, guess
-        )
+        flux, exits = _settle(sweep, optical_size * ratio, strength, 0.0, tolerance, guess)
         by_square = np.zeros_like(total)
         np.add.at(by_square, cells, flux[..., 0] * np.outer(heights, widths) / (cuts * cell_size))
         return ShieldSolution(np.bincount(faces, exits).astype(float), by_square), flux

@@ -5,16 +5,28 @@ the orthonormal Legendre basis, so coefficient 0 is the mean. It depends only on
 and on what enters by the two upwind sides, so one pass from the upwind corner solves the grid.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from fklib._core.types import Floats
+from fklib._core.types import Array, Floats
 
 # The signs of (sine, cosine) in the four quadrants, anticlockwise. Each is mirrored into the first.
 QUADRANTS = ((1, 1), (1, -1), (-1, -1), (-1, 1))
 
 
-def _response(optical_size: float, cos: Floats, sin: Floats, n: int) -> Floats:
-    """Map a cell's (source, left, bottom) to its (flux, right, top), for each direction."""
+class _Response(NamedTuple):
+    """How a cell turns its source, and what enters by its left and bottom, into results."""
+
+    flux_of_source: Floats  # These two are averaged over the directions.
+    flux_of_inflow: Floats
+    outflow_of_source: Floats
+    outflow_of_inflow: Floats
+    mean_of_source: Floats  # These two give the mean flux in each direction.
+    mean_of_inflow: Floats
+
+
+def _response(optical_size: float, cos: Floats, sin: Floats, weights: Floats, n: int) -> _Response:
     order, eye = np.arange(n), np.eye(n)
     end = np.sqrt(2 * order + 1.0)
     lag = order[:, None] - order
@@ -24,7 +36,21 @@ def _response(optical_size: float, cos: Floats, sin: Floats, n: int) -> Floats:
     losses = cos * np.kron(eye, derivative) + sin * np.kron(derivative, eye) + optical_size * unit
     gains = [unit * np.ones_like(cos), cos * np.kron(eye, start), sin * np.kron(start, eye)]
     outputs = np.vstack([unit, np.kron(eye, end), np.kron(end, eye)])
-    return np.ascontiguousarray((outputs @ np.linalg.solve(losses, np.concatenate(gains, 2))).mT)
+    whole = (outputs @ np.linalg.solve(losses, np.concatenate(gains, 2))).mT
+    of_source, of_inflow, k = whole[:, : n * n], whole[:, n * n :], n * n
+    parts = (
+        np.tensordot(weights, of_source[..., :k], 1),
+        (weights[:, None, None] * of_inflow[..., :k]).reshape(-1, k),
+        of_source[..., k:].swapaxes(0, 1).reshape(k, -1),
+        of_inflow[..., k:],
+        of_source[..., 0].T,
+        of_inflow[..., 0],
+    )
+    return _Response(*map(np.ascontiguousarray, parts))
+
+
+def _from_each_corner(grid: Array) -> Array:
+    return np.array([grid[::up, ::right] for up, right in QUADRANTS])
 
 
 class Sweep:
@@ -40,55 +66,69 @@ class Sweep:
     ) -> None:
         nodes, weights = np.polynomial.legendre.leggauss(n_per_quadrant)
         angles = (nodes + 1) * np.pi / 4
-        self.cos, self.sin, self.weights = np.cos(angles), np.sin(angles), weights / 8
-        self.shape, self.n = optical_size.shape, degree + 1
+        self._cos, self._sin, self.weights = np.cos(angles), np.sin(angles), weights / 8
+        self.n, self._heights, self._widths = degree + 1, heights, widths
         order = np.arange(self.n)
         self._mirror = np.array([np.kron(up**order, right**order) for up, right in QUADRANTS])
-        self._heights, self._widths = heights, widths
 
         cells = np.stack(np.broadcast_arrays(optical_size, heights[:, None], widths), axis=-1)
         values, labels = np.unique(cells.reshape(-1, 3), axis=0, return_inverse=True)
-        responses = [_response(size, self.cos / w, self.sin / h, self.n) for size, h, w in values]
-        material = np.array([labels.reshape(self.shape)[::up, ::right] for up, right in QUADRANTS])
+        responses = [
+            _response(size, self._cos / w, self._sin / h, self.weights, self.n)
+            for size, h, w in values
+        ]
+        kinds = _from_each_corner(labels.reshape(optical_size.shape))
+        quadrant, row, column = np.indices(kinds.shape).reshape(3, -1)
+        # A lane is a row or a column of one quadrant. It holds what is flowing along it.
+        lanes = np.column_stack([row, len(heights) + column])
+        lanes += sum(optical_size.shape) * quadrant[:, None]
         # The cells on a diagonal do not feed one another: those of one kind go together.
-        quadrant, row, column = np.indices(material.shape).reshape(3, -1)
-        stage = (row + column) * len(values) + material.ravel()
+        stage = (row + column) * len(values) + kinds.ravel()
         ranked = np.argsort(stage, kind="stable")
         self._stages = [
-            (responses[material.flat[group[0]]], quadrant[group], row[group], column[group])
+            (group, lanes[group], responses[kinds.flat[group[0]]])
             for group in np.split(ranked, np.flatnonzero(np.diff(stage[ranked])) + 1)
         ]
 
-    def __call__(self, source: Floats, inflow: float) -> tuple[Floats, Floats, Floats]:
+    def __call__(
+        self, source: Floats, inflow: float = 0.0, *, by_direction: bool = False
+    ) -> tuple[Floats, Floats]:
         """Transport a source, and a flux ``inflow`` that enters everywhere in all directions.
 
-        Returns the flux averaged over directions; its mean by (row, column, direction), with the
-        directions anticlockwise; and the current out of each boundary face, also anticlockwise.
+        Return the flux averaged over directions, or else its mean by (row, column, direction);
+        and the current out of each boundary face. Directions and faces go anticlockwise.
         """
-        (n_rows, n_columns), n, m = self.shape, self.n, len(self.weights)
-        sources = np.array([source[::up, ::right] for up, right in QUADRANTS])
-        sources *= self._mirror[:, None, None]
-        across, upward = np.zeros((m, 4, n_rows, n)), np.zeros((m, 4, n_columns, n))
-        across[..., 0] = upward[..., 0] = inflow
-        flux, angular = np.empty_like(sources), np.empty((4, n_rows, n_columns, m))
-        for response, k, row, column in self._stages:
-            given = np.empty((m, len(k), n * n + 2 * n))
-            given[..., : n * n] = sources[k, row, column]
-            given[..., n * n : -n], given[..., -n:] = across[:, k, row], upward[:, k, column]
-            found = given @ response
-            across[:, k, row], upward[:, k, column] = found[..., n * n : -n], found[..., -n:]
-            flux[k, row, column] = (self.weights @ found.reshape(m, -1)).reshape(len(k), -1)[
-                :, : n * n
-            ]
-            angular[k, row, column] = found[..., 0].T
+        (n_rows, n_columns), n, m = source.shape[:2], self.n, len(self.weights)
+        sources = (_from_each_corner(source) * self._mirror[:, None, None]).reshape(-1, n * n)
+        found = np.empty((len(sources), m if by_direction else n * n))
+        flowing = np.zeros((4 * (n_rows + n_columns), m, n))
+        flowing[..., 0] = inflow
+        for cells, lanes, cell in self._stages:  # Here ``dot`` and ``take`` save much overhead.
+            own = sources.take(cells, 0)
+            entering = flowing.take(lanes, 0).swapaxes(1, 2).reshape(len(own), m, 2 * n)
+            if by_direction:
+                found[cells] = own.dot(cell.mean_of_source) + np.vecdot(
+                    entering, cell.mean_of_inflow
+                )
+            else:
+                brought = entering.reshape(len(own), -1).dot(cell.flux_of_inflow)
+                found[cells] = own.dot(cell.flux_of_source) + brought
+            leaving = own.dot(cell.outflow_of_source).reshape(entering.shape)
+            leaving += (entering.swapaxes(0, 1) @ cell.outflow_of_inflow).swapaxes(0, 1)
+            flowing[lanes] = leaving.reshape(-1, m, 2, n).swapaxes(1, 2)
 
-        total, by_direction = np.zeros_like(source), []
-        sides = {1: np.zeros(n_rows), -1: np.zeros(n_rows)}
-        ends = {1: np.zeros(n_columns), -1: np.zeros(n_columns)}
-        for q, (up, right) in enumerate(QUADRANTS):
-            total += flux[q, ::up, ::right] * self._mirror[q]
-            by_direction.append(angular[q, ::up, ::right, :: up * right])
-            sides[right] += (self.weights * self.cos) @ across[:, q, ::up, 0] * self._heights
-            ends[up] += (self.weights * self.sin) @ upward[:, q, ::right, 0] * self._widths
-        exits = np.concatenate([ends[-1], sides[1], ends[1][::-1], sides[-1][::-1]])
-        return total, np.concatenate(by_direction, axis=2), exits
+        across, upward = np.split(flowing[..., 0].reshape(4, -1, m), [n_rows], axis=1)
+        across, upward = across @ (self.weights * self._cos), upward @ (self.weights * self._sin)
+        exits = [
+            (upward[2, ::-1] + upward[3]) * self._widths,
+            (across[0] + across[3, ::-1]) * self._heights,
+            (upward[0, ::-1] + upward[1]) * self._widths[::-1],
+            (across[1, ::-1] + across[2]) * self._heights[::-1],
+        ]
+        quarters = list(zip(found.reshape(4, n_rows, n_columns, -1), QUADRANTS, strict=True))
+        if by_direction:
+            flux = np.dstack([each[::up, ::right, :: up * right] for each, (up, right) in quarters])
+        else:
+            unturned = [each[::up, ::right] for each, (up, right) in quarters]
+            flux = np.einsum("qrck,qk->rck", unturned, self._mirror)
+        return flux, np.concatenate(exits)
