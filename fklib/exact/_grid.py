@@ -1,7 +1,5 @@
 """One-dimensional models on a grid."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +23,11 @@ def as_points(points: ArrayLike) -> Floats:
     return calls.read_only(x)
 
 
+def shifted(points: Floats) -> Floats:
+    """Return the midpoints of a grid, and its ends."""
+    return np.r_[points[0], (points[1:] + points[:-1]) / 2, points[-1]]
+
+
 def trapezium_widths(points: Floats) -> Floats:
     """Return the weights of the trapezium rule."""
     widths = np.gradient(points)
@@ -46,8 +49,8 @@ class _Quadrature:
     def __getstate__(self) -> dict[str, object]:
         return portable(vars(self))
 
-    def _evaluate(self, name: str, t: int, *args: Any) -> Floats:
-        return calls.log_values(getattr(self._model, name), name, t, len(args[-1]), *args)
+    def _evaluate(self, name: str, t: int, *args: object, x: Floats) -> Floats:
+        return calls.log_values(getattr(self._model, name), name, t, len(x), *args, x)
 
     def _normalise(self, log_density: Floats, t: int) -> Floats:
         masses = np.exp(log_density).reshape(-1, len(self._points)) * self._widths
@@ -57,17 +60,17 @@ class _Quadrature:
         return masses / masses.sum(axis=1, keepdims=True)
 
     def initial(self) -> Floats:
-        return self._normalise(self._evaluate("log_initial_density", 0, self._points), 0)[0]
+        return self._normalise(self._evaluate("log_initial_density", 0, x=self._points), 0)[0]
 
     def transition(self, t: int) -> Floats:
-        density = self._evaluate("log_transition_density", t, t, self._before, self._after)
+        density = self._evaluate("log_transition_density", t, t, self._before, x=self._after)
         return self._normalise(density, t)
 
     def log_potential(self, t: int) -> Floats:
         if t and self._pairs:
-            values = self._evaluate("log_potential", t, t, self._before, self._after)
+            values = self._evaluate("log_potential", t, t, self._before, x=self._after)
             return values.reshape(len(self._points), -1)
-        return self._evaluate("log_potential", t, t, self._points if t else None, self._points)
+        return self._evaluate("log_potential", t, t, self._points if t else None, x=self._points)
 
 
 def grid(model: FeynmanKac, points: ArrayLike, *, tolerance: float = 1e-6) -> FiniteModel:
@@ -125,16 +128,21 @@ def grid(model: FeynmanKac, points: ArrayLike, *, tolerance: float = 1e-6) -> Fi
             )
     if found.extinction_time is None:
         _require_room_for_the_data(finite, found, slack)
-    midpoints = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
-    require_converged(found, flow(_on_points(model, midpoints)[0]), slack)
+    require_converged(found, flow(_on_points(model, shifted(x))[0]), slack)
     return finite
 
 
 def _on_points(model: FeynmanKac, x: Floats) -> tuple[FiniteModel, _Quadrature]:
     rule = _Quadrature(model, x, uses_previous(model))
     transition = rule.transition(1) if is_time_homogeneous(model) else rule.transition
-    parts: Any = {"initial": rule.initial(), "log_potential": rule.log_potential, "states": x}
-    return FiniteModel(transition=transition, n_steps=as_n_steps(model), **parts), rule
+    finite = FiniteModel(
+        initial=rule.initial(),
+        transition=transition,
+        log_potential=rule.log_potential,
+        n_steps=as_n_steps(model),
+        states=x,
+    )
+    return finite, rule
 
 
 def _require_room_for_the_data(finite: FiniteModel, found: Flow, slack: float) -> None:
@@ -149,10 +157,10 @@ def _require_room_for_the_data(finite: FiniteModel, found: Flow, slack: float) -
             )
 
 
-def require_converged(found: Flow, shifted: Flow, slack: float) -> None:
+def require_converged(found: Flow, other: Flow, slack: float) -> None:
     """Compare the solutions on two grids. Their errors tend to have opposite signs."""
     with np.errstate(invalid="ignore"):
-        gaps = np.abs(found.log_evidence_by_time - shifted.log_evidence_by_time) / 2
+        gaps = np.abs(found.log_evidence_by_time - other.log_evidence_by_time) / 2
     if (gaps > slack).any():
         raise InputError(
             f"the grid is too coarse for the data: from time {np.argmax(gaps > slack)} its log "

@@ -1,7 +1,7 @@
 """A one-dimensional tempering sampler on a grid."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,20 @@ from fklib._core import calls
 from fklib._core.inheritance import require_built_in
 from fklib._core.inputs import require_methods
 from fklib._core.memory import require_memory
-from fklib._core.types import Floats
+from fklib._core.types import Floats, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import FiniteModel
 from fklib.exact._flow import flow
-from fklib.exact._grid import as_points, require_converged, trapezium_widths
+from fklib.exact._grid import as_points, require_converged, shifted, trapezium_widths
+
+
+class Sampler(Protocol):
+    """What the grid reads from `fklib.Tempering`."""
+
+    log_prior: StateFunction
+    log_likelihood: StateFunction
+    temperatures: Floats
+    n_moves: int
 
 
 def _metropolis(x: Floats, widths: Floats, log_target: Floats, step: float) -> Floats:
@@ -39,7 +48,7 @@ def _power(matrix: Floats, exponent: int) -> Floats:
     return np.where(even > 1e-100, even, 0.0) @ matrix if exponent % 2 else even
 
 
-def tempering_grid(model: Any, points: ArrayLike) -> FiniteModel:
+def tempering_grid(model: Sampler, points: ArrayLike) -> FiniteModel:
     """Put a tempering sampler with a real-valued state on a grid, to be solved exactly.
 
     `grid` cannot, because a Metropolis move may stay put and so has no density. The evidence and
@@ -75,20 +84,20 @@ def tempering_grid(model: Any, points: ArrayLike) -> FiniteModel:
     steps = getattr(model, "step_sizes", None)
     if steps is None or steps.size != len(steps):
         raise InputError("model must be a Tempering with one step size for each temperature")
-    x = as_points(points)
+    x, steps = as_points(points), np.abs(steps.ravel())
     require_memory(
         8 * (2 * len(steps) + 20) * len(x) ** 2, f"A grid of {len(x):,} points", "use fewer"
     )
-    finite = _on_points(model, x, model.n_moves)
+    finite = _on_points(model, x, steps, model.n_moves)
     for beta in 0, 1:  # The prior and the posterior must die away at the ends, or stop there.
         inside, beyond = (_log_target(model, beta, at) for at in (x, 2 * x[[0, -1]] - x[[1, -2]]))
         if beyond.max() > inside.max() - 7:
             raise InputError(f"the grid is too narrow for the {'posterior' if beta else 'prior'}")
     # The moves do not change the evidence.
-    shifted = np.r_[x[0], (x[1:] + x[:-1]) / 2, x[-1]]
-    require_converged(flow(_on_points(model, x, 0)), flow(_on_points(model, shifted, 0)), 1e-3)
-    finer = np.union1d(x, shifted)
-    for beta, step in zip(model.temperatures[1:], np.abs(steps.ravel()), strict=True):
+    here, there = (flow(_on_points(model, at, steps, 0)) for at in (x, shifted(x)))
+    require_converged(here, there, 1e-3)
+    finer = np.union1d(x, shifted(x))
+    for beta, step in zip(model.temperatures[1:], steps, strict=True):
         coarse, fine = (_mean_jump(at, _log_target(model, beta, at), step) for at in (x, finer))
         if model.n_moves and not math.isclose(coarse, fine, rel_tol=0.02):
             raise InputError(
@@ -107,8 +116,8 @@ def _mean_jump(x: Floats, log_target: Floats, step: float) -> float:
     return float(widths @ (flows * jumps**2) @ widths / (density @ widths))
 
 
-def _on_points(model: Any, x: Floats, n_moves: int) -> FiniteModel:
-    widths, steps = trapezium_widths(x), model.step_sizes
+def _on_points(model: Sampler, x: Floats, steps: Floats, n_moves: int) -> FiniteModel:
+    widths = trapezium_widths(x)
     log_prior = calls.log_values(model.log_prior, "log_prior", 0, len(x), x)
     if not (allowed := log_prior > -np.inf).any():
         raise InputError("the prior is zero at all of points")
@@ -118,9 +127,9 @@ def _on_points(model: Any, x: Floats, n_moves: int) -> FiniteModel:
         model.log_likelihood, "log_likelihood", 0, len(inside), inside
     )
     prior, betas = np.exp(log_prior - log_prior.max()) * widths, model.temperatures
-    moves: Any = [
+    moves = [
         _power(_metropolis(x, widths, log_prior + beta * log_likelihood, step), n_moves)
-        for beta, step in zip(betas[1:], np.abs(steps.ravel()), strict=True)
+        for beta, step in zip(betas[1:], steps, strict=True)
     ]
     return FiniteModel(
         initial=prior / prior.sum(),
@@ -131,9 +140,10 @@ def _on_points(model: Any, x: Floats, n_moves: int) -> FiniteModel:
     )
 
 
-def _log_target(model: Any, beta: float, x: Floats) -> Floats:
+def _log_target(model: Sampler, beta: float, x: Floats) -> Floats:
     with np.errstate(all="ignore"):
         values = np.array(calls.call(model.log_prior, "log_prior", 0, x) + 0 * x)
         if beta and (allowed := values > -np.inf).any():
-            values[allowed] += calls.call(model.log_likelihood, "log_likelihood", 0, x[allowed])
+            log_likelihood = calls.call(model.log_likelihood, "log_likelihood", 0, x[allowed])
+            values[allowed] += beta * log_likelihood
     return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf)
