@@ -20,12 +20,9 @@ def by_stage(
     values: Floats, variances: Floats, counts: Floats, last: Estimate, doubt: str | None
 ) -> Estimate:
     """Qualify the product so far at each stage, given its relative variance and its families."""
-    errors = np.append(
-        (values * np.sqrt(np.where(variances < 0, np.nan, variances)))[:-1], last.std_error
-    )
-    found = families.qualify(
-        values, errors, np.inf, counts, families.Design(last.method, 2, doubt=doubt)
-    )
+    errors = values * np.sqrt(np.where(variances < 0, np.nan, variances))
+    errors[-1], design = last.std_error, families.Design(last.method, 2, doubt=doubt)
+    found = families.qualify(values, errors, np.inf, counts, design)
     caveats, dof = caveats_of(found).copy(), np.append(np.asarray(found.dof)[:-1], last.dof)
     caveats[-1] = last.caveat
     return replace(found, caveat=of_entries(caveats), dof=dof, _skewed=True)
@@ -41,7 +38,8 @@ def _spread(terms: Sequence[Floats], parents: Sequence[Indices], start: int) -> 
         labels = labels[parents[k]] if k > start else labels
         concentration = np.square(np.bincount(labels) / len(labels)).sum()
         sums += np.bincount(labels, terms[k], len(sums)) / math.sqrt(max(1 - concentration, 0.05))
-    return float(np.sum(sums**2)), float(np.sum(sums**4))
+    squares = np.square(sums)
+    return float(squares.sum()), float(np.square(squares).sum())
 
 
 def _variance(terms: Sequence[Floats], parents: Sequence[Indices], lag: int) -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,23 @@ from fklib._core.laws import Law
 from fklib._core.types import Floats
 from fklib.errors import InputError
 from fklib.parallel import InBatches
+
+_MOST_VALUES = 1000
+
+
+def _from_normal(law: Law) -> Callable[[Floats], Floats]:
+    """Return the map from standard normals to a law. A table is far quicker for a discrete one."""
+    from scipy.special import ndtri_exp
+
+    if not (law.discrete and law.high - law.low <= _MOST_VALUES):
+        return law.from_normal
+    points = np.arange(law.low.item(), law.high.item())
+    with np.errstate(divide="ignore"):
+        logs = law.log_terms(points)
+    below, above = np.logaddexp.accumulate(logs)[:-1], np.logaddexp.accumulate(logs[::-1])[-2::-1]
+    cuts = np.sign(above - below) * ndtri_exp(np.minimum(below, above))  # From the nearer tail.
+    values = law.value(points)
+    return lambda z: values[cuts.searchsorted(z)]
 
 
 class Inputs:
@@ -51,11 +68,18 @@ class Inputs:
                 )
             self._root = square_root(matrix, "correlation")
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: x for name, x in vars(self).items() if name != "_maps"}
+
+    @cached_property
+    def _maps(self) -> list[tuple[Callable[[Floats], Floats], list[int]]]:
+        return [(_from_normal(law), columns) for law, columns in self._groups]
+
     def __call__(self, z: Floats) -> Floats:
         """Return the physical values."""
         x = z.copy() if self._root is None else z @ self._root
-        for law, columns in self._groups:
-            x[:, columns] = law.from_normal(x[:, columns])
+        for from_normal, columns in self._maps:
+            x[:, columns] = from_normal(x[:, columns])
         return x
 
 

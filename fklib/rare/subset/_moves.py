@@ -56,9 +56,8 @@ class Moves:
                 now = Chains(now.z[going], now.values[going], now.chain[going])
             new, kinds, tried, accept = self._step(now, sides[now.chain], inside)
             ranks = scale.searchsorted([now.values, new.values]) / len(scale)
-            self._adapt(
-                kinds[tried], accept[tried], np.diff(ranks, axis=0)[0, tried] ** 2, len(states)
-            )
+            gains = (ranks[1] - ranks[0]) ** 2
+            self._adapt(kinds[tried], accept[tried], gains[tried], len(states))
             states.append(now := new)
             left, accepted = left - len(now.z), accepted + accept.sum()
         self.acceptance_rates.append(accepted / (len(old.z) - len(seeds)))
@@ -71,20 +70,16 @@ class Moves:
         in_tail = rng.random(len(z)) < self._share
         tried = ~in_tail  # A state below a tail's cut stays put, and costs nothing.
         proposed, values, accept = z.copy(), now.values.copy(), np.zeros(len(z), bool)
-        walkers = z[~in_tail]
-        proposed[~in_tail] = math.sqrt(1 - step**2) * walkers + step * rng.standard_normal(
-            walkers.shape
-        )
+        noise = rng.standard_normal((tried.sum(), z.shape[1]))
+        proposed[tried] = math.sqrt(1 - step**2) * z[tried] + step * noise
         for side, tail in enumerate(self._tails):
             own = in_tail & (sides == side) & tail.holds(z)
             proposed[own], tried[own] = tail.propose(rng, z[own], self._steps[_TAIL]), True
         if tried.any():
             values[tried] = self._evaluate(proposed[tried])
             accept[tried] = inside(values[tried])
-        new = Chains(
-            np.where(accept[:, None], proposed, z), np.where(accept, values, now.values), now.chain
-        )
-        return new, in_tail.astype(np.intp), tried, accept
+        z, values = np.where(accept[:, None], proposed, z), np.where(accept, values, now.values)
+        return Chains(z, values, now.chain), in_tail.astype(np.intp), tried, accept
 
     def _adapt(self, kinds: Indices, accept: Array, gains: Floats, age: int) -> None:
         counts = np.bincount(kinds, minlength=2)

@@ -6,7 +6,6 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,12 +66,8 @@ class SubsetRun(Report):
 
     def mean(self, f: StateFunction | None = None) -> Estimate:
         """Estimate the mean of f(X) given failure, by default of X, with a bias of order 1 / N."""
-        return tied(
-            self._mean_of(values := calls.integrand(f, self.particles)),
-            self,
-            values,
-            SubsetRun._mean_of,
-        )
+        values = calls.integrand(f, self.particles)
+        return tied(self._mean_of(values), self, values, SubsetRun._mean_of)
 
     def _mean_of(self, values: Floats) -> Estimate:
         design = families.Design("Eve indices (calibrated, not proved)", 2, 0.0, False, self._doubt)
@@ -170,13 +165,21 @@ def subset_simulation(
     smallest = as_number(smallest_probability, "smallest_probability", at_least=1e-300, below=1)
     batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
     require_particles(n, 8 * laws.size)
-    given: Any = {"g": g, "inputs": laws, "n_particles": n, "fraction": fraction}
 
     def probe() -> object:
         return laws(np.random.default_rng(0).standard_normal((4, laws.size)))
 
     with (
-        Checkpoint(checkpoint, "subset_simulation", seed, probe, **given) as saved,
+        Checkpoint(
+            checkpoint,
+            "subset_simulation",
+            seed,
+            probe,
+            g=g,
+            inputs=laws,
+            n_particles=n,
+            fraction=fraction,
+        ) as saved,
         Bar(None, "evaluations") as bar,
         InBatches(g, saved, executor, batch_size, bar) as evaluate,
     ):
