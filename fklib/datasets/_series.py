@@ -40,10 +40,10 @@ class Dataset(Report):
         return {"series": self.description, "observations": span, "source": self.source}
 
 
-def _read(name: str) -> tuple[Array, Floats]:
+def _read(name: str, kind_of_time: DTypeLike) -> tuple[Array, Floats]:
     lines = resources.files("fklib.datasets").joinpath(name).read_text().splitlines()
     times, values = np.loadtxt(lines, dtype=str, delimiter=",", skiprows=1, unpack=True)
-    return times, values.astype(np.float64)
+    return times.astype(kind_of_time), values.astype(np.float64)
 
 
 def pound_returns() -> Dataset:
@@ -59,9 +59,9 @@ def pound_returns() -> Dataset:
     >>> int((fk.datasets.pound_returns().values == 0).sum())
     35
     """
-    dates, rates = _read("dollars_per_pound.csv")
+    dates, rates = _read("dollars_per_pound.csv", "datetime64[D]")
     return Dataset(
-        dates[1:].astype("datetime64[D]"),
+        dates[1:],
         100 * np.diff(np.log(rates)),
         "Daily log return of the pound in dollars, in per cent",
         "Verbeek, A Guide to Modern Econometrics; column bp of Garch in the R package Ecdat",
@@ -81,10 +81,8 @@ def nile() -> Dataset:
     >>> fk.datasets.nile().values[:3]
     array([1120., 1160.,  963.])
     """
-    years, flows = _read("nile.csv")
     return Dataset(
-        years.astype(np.intp),
-        flows,
+        *_read("nile.csv", np.intp),
         "Annual flow of the Nile at Aswan, in 10^8 cubic metres",
         "Cobb (1978), Biometrika 65, 243-251; Nile in the R package datasets",
     )
@@ -103,10 +101,8 @@ def boarding_school() -> Dataset:
     >>> fk.datasets.boarding_school().values.max().item()
     298.0
     """
-    dates, counts = _read("boarding_school.csv")
     return Dataset(
-        dates.astype("datetime64[D]"),
-        counts,
+        *_read("boarding_school.csv", "datetime64[D]"),
         "Boys confined to bed with influenza, of 763 at a boarding school",
         "Influenza in a boarding school, British Medical Journal, 4 March 1978, 587; "
         "as in the R package outbreaks",
@@ -126,10 +122,8 @@ def consett_measles() -> Dataset:
     >>> len(fk.datasets.consett_measles().values)
     42
     """
-    weeks, counts = _read("consett_measles.csv")
     return Dataset(
-        weeks.astype(np.intp),
-        counts,
+        *_read("consett_measles.csv", np.intp),
         "Weekly reported cases of measles in Consett, 1948",
         "The Registrar General's weekly returns; as in King and Ionides, Simulation-based "
         "inference for epidemiological dynamics",

@@ -49,10 +49,7 @@ def _moves(model: FiniteModel, t: int) -> Floats:
 @storable
 def _corrected(matrix: Floats, log_g: Floats, proposed: Floats) -> Floats:
     """Return log(G M / proposed), and -inf for the moves that are never proposed."""
-    possible = proposed > 0
-    return np.where(
-        possible, log_g + log(matrix) - np.log(np.where(possible, proposed, 1)), -np.inf
-    )
+    return log_g + log(matrix) - np.where(proposed > 0, log(proposed), np.inf)
 
 
 class _Change:
@@ -68,17 +65,15 @@ class _Change:
 
     def _require_cover(self) -> None:
         """Refuse moves that cannot produce some of the paths that carry the evidence."""
-        gaps, size = [], 1
-        for t in range(self.model.n_steps):
-            (matrix, log_g), proposed = self.model._step(t, size), self.moves(t)
-            if proposed.shape != matrix.shape:
+        gaps = []
+        for t, (matrix, log_g) in enumerate(self.model._steps()):
+            if (proposed := self.moves(t)).shape != matrix.shape:
                 raise InputError(
                     f"at time {t} the proposal's moves have shape {proposed.shape}, and the "
                     f"model's {matrix.shape}: they must share their states"
                 )
             if ((proposed == 0) & (matrix > 0) & (log_g > -np.inf)).any():
                 gaps.append(t)
-            size = matrix.shape[1]
         if not gaps or flow(self.model).extinction_time is not None:
             return
         law = path_law(self.model)

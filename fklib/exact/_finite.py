@@ -1,6 +1,6 @@
 """Feynman-Kac models on finite spaces, as vectors and matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -159,6 +159,14 @@ class FiniteModel:
             )
         return matrix, log_g
 
+    def _steps(self) -> Iterator[tuple[Floats, Floats]]:
+        """Yield `_step` for each time in turn."""
+        size = 1
+        for t in range(self.n_steps):
+            matrix, log_g = self._step(t, size)
+            yield matrix, log_g
+            size = matrix.shape[1]
+
 
 class HasFinite(Protocol):
     """A model that can write itself out as a `FiniteModel`."""
@@ -167,12 +175,12 @@ class HasFinite(Protocol):
         """Return the model's vectors and matrices."""
 
 
-def as_finite_model(model: Any) -> FiniteModel:
+def as_finite_model(model: object) -> FiniteModel:
     """Return the matrices of a model that has them."""
-    if not callable(getattr(model, "finite", None)):
+    if not callable(finite := getattr(model, "finite", None)):
         raise InputError(
             f"{type(model).__name__} is not a finite model: build a FiniteModel, or put a "
             "one-dimensional model on a grid with fklib.exact.grid"
         )
     require_current(model, "finite")
-    return model.finite()
+    return finite()

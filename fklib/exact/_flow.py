@@ -14,7 +14,7 @@ from fklib._core.report import Report
 from fklib._core.types import Array, Floats, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import FiniteModel, HasFinite, as_finite_model, as_log_potential
-from fklib.exact._logspace import log, log_product, log_sum
+from fklib.exact._logspace import log, log_moment, log_product, log_sum
 
 
 def as_time(t: int, n_steps: int) -> int:
@@ -46,7 +46,7 @@ def quantile(model: FiniteModel, level: float, law: Floats, t: int) -> float | F
     return np.quantile(states, level, 0, method="inverted_cdf", weights=law)
 
 
-def _rescaled(value: Any, log_factor: float) -> Any:
+def _rescaled(value: float | Floats, log_factor: float) -> float | Floats:
     with np.errstate(over="ignore"):
         product = np.sign(value) * np.exp(log(np.abs(value)) + log_factor)
     return product if product.ndim else float(product)
@@ -64,7 +64,7 @@ class Solution(Report):
         """The logarithm of E[G_0 ... G_T], or of the density of all the observations."""
         return float(self.log_evidence_by_time[-1])
 
-    def _rows(self: Any) -> dict[str, Any]:
+    def _rows(self: Any) -> dict[str, object]:
         return {"log evidence": f"{self.log_evidence:.10g}", "last mean": self.means[-1]}
 
 
@@ -90,7 +90,7 @@ class Flow(Solution):
     @property
     def evidence(self) -> float:
         """E[G_0 ... G_{n_steps - 1}]. Beyond the range of a float it is 0 or inf."""
-        return _rescaled(1.0, self.log_evidence)
+        return float(_rescaled(1.0, self.log_evidence))
 
     @property
     def extinction_time(self) -> int | None:
@@ -190,13 +190,9 @@ def flow(model: HasFinite) -> Flow:
     require_memory(needed, f"The laws at {finite.n_steps:,} times", "use fewer steps or states")
     predicted, updated, increments = [], [], []
     log_law = np.zeros(1)
-    for t in range(finite.n_steps):
-        matrix, log_g = finite._step(t, len(log_law))
+    for matrix, log_g in finite._steps():
         predicted.append(log_product(log_law, matrix))
-        if log_g.ndim == 1:
-            log_law = predicted[-1] + log_g
-        else:
-            log_law = log_sum(log_law[:, None] + log(matrix) + log_g, axis=0)
+        log_law = log_moment(log_law, matrix, log_g, 1) if log_g.ndim > 1 else predicted[-1] + log_g
         increments.append(float(log_sum(log_law)))
         if increments[-1] > -math.inf:
             log_law = log_law - increments[-1]

@@ -51,9 +51,7 @@ class ImportanceVariance(Report):
         """The variance of the estimate of the evidence, divided by the squared evidence."""
         return float(self.relative_variance_by_time[-1])
 
-    def _log_moment(
-        self, f: StateFunction | None, centre: float | Floats, t: int
-    ) -> float | Floats:
+    def _log_moment(self, f: StateFunction | None, centre: float | Floats, t: int) -> Floats:
         """Return log E[w^2 (f - centre)^2]."""
         log_masses = self.squared_flow.log_updated_measure(t)
         states, alive = checked_states(self.flow.model, t, len(log_masses)), log_masses > -np.inf
@@ -63,7 +61,7 @@ class ImportanceVariance(Report):
     def of_integral(self, f: StateFunction | None = None, *, t: int = -1) -> float | Floats:
         """Return the variance of w f(X_t), the unbiased estimate of E[f(X_t) G_0 ... G_t]."""
         t = as_time(t, self.flow.model.n_steps)
-        log_moment = np.asarray(self._log_moment(f, 0.0, t))
+        log_moment = self._log_moment(f, 0.0, t)
         log_square = 2 * (log(np.abs(self.flow.mean(f, t=t))) + self.flow.log_evidence_by_time[t])
         share = np.exp(log_square - np.where(log_moment > -np.inf, log_moment, 0.0))
         with np.errstate(over="ignore"):

@@ -62,12 +62,11 @@ def killed_chain(model: HasFinite) -> FiniteModel:
     >>> print(f"{1 - fk.exact.flow(chain).updated()[-1]:.7f}")
     0.3658522
     """
-    finite, sizes = as_finite_model(model), [1]
-    for t in range(finite.n_steps):
-        matrix, log_g = finite._step(t, sizes[-1])
+    finite, sizes = as_finite_model(model), []
+    for t, (matrix, log_g) in enumerate(finite._steps()):
         log_survival(log_g, t)
         sizes.append(matrix.shape[1])
-    cemetery = _Cemetery(finite, tuple(sizes[1:]))
+    cemetery = _Cemetery(finite, tuple(sizes))
     return FiniteModel(
         initial=cemetery.transition(0)[0],
         transition=cemetery.transition,

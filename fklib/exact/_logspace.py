@@ -1,7 +1,5 @@
 """Linear algebra on logarithms, so that no mass is lost to underflow."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -16,7 +14,7 @@ def log(values: ArrayLike) -> Floats:
         return np.log(values)
 
 
-def log_sum(log_values: Floats, axis: int | None = None) -> Any:
+def log_sum(log_values: Floats, axis: int | None = None) -> Floats:
     """Return log(sum(exp(values))). SciPy's version has too much overhead for a tight loop."""
     top = log_values.max(axis=axis, keepdims=True)
     top = np.where(top > -np.inf, top, 0.0)
@@ -34,3 +32,10 @@ def log_product(log_vector: Floats, matrix: Floats) -> Floats:
     if (faint := product < _TINY).any():
         result[faint] = log_sum(log_vector[:, None] + log(matrix[:, faint]), axis=0)
     return result
+
+
+def log_moment(log_law: Floats, matrix: Floats, log_g: Floats, power: int) -> Floats:
+    """Return log E[G**power; X_t = j] for each j, when X_{t-1} has the given law."""
+    if log_g.ndim == 1:
+        return log_product(log_law, matrix) + power * log_g
+    return log_sum(log_law[:, None] + log(matrix) + power * log_g, axis=0)

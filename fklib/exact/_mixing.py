@@ -157,12 +157,8 @@ class Mixing(Report):
         return log_factor + 2 * rho_m * c_g / gap
 
     def _rows(self) -> dict[str, object]:
-        return {
-            "contraction": f"{self.contraction:.6g}",
-            "transition ratio": f"{self.transition_ratio:.6g}",
-            "potential ratio": f"{self.potential_ratio:.6g}",
-            "minorisation": f"{self.minorisation:.6g}",
-        }
+        names = "contraction", "transition_ratio", "potential_ratio", "minorisation"
+        return {name.replace("_", " "): f"{getattr(self, name):.6g}" for name in names}
 
 
 def mixing(model: HasFinite) -> Mixing:
@@ -197,11 +193,9 @@ def mixing(model: HasFinite) -> Mixing:
     >>> round(constants.forgetting_bound(10), 3)
     0.052
     """
-    finite = as_finite_model(model)
     contraction, c_m, c_g, c_step, uses_previous = 0.0, 1.0, 1.0, 1.0, False
     before = np.ones((1, 1))
-    for t in range(finite.n_steps):
-        matrix, log_g = finite._step(t, before.shape[1])
+    for matrix, log_g in as_finite_model(model)._steps():
         log_matrix = log(matrix)
         if not np.array_equal(matrix, before):  # Most chains repeat one matrix.
             contraction = max(contraction, dobrushin(matrix))

@@ -5,61 +5,44 @@ estimate through the function h_t = L_{t+1:T} f / (Z_T / Z_t), with f centred fo
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fklib._core import calls
 from fklib._core.inputs import as_count, as_flag, as_number, require_callable
-from fklib._core.types import Floats, StateFunction
+from fklib._core.types import Array, Floats, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import HasFinite
 from fklib.exact._flow import Flow, flow
-from fklib.exact._logspace import log, log_sum
-from fklib.exact._variance import check_estimator, log_moment, normalised_step, pull_back, target
+from fklib.exact._logspace import log, log_moment, log_sum
+from fklib.exact._variance import Estimator, Influence, check_estimator, normalised_step, target
+
+_OfParents = Callable[[int, Array], ArrayLike]
 
 
-class _Influence(NamedTuple):
-    """The function h = H q of the state at one time, and the log of the updated law there."""
-
-    log_law: Floats
-    log_h: Floats
-    q: Floats
-
-    def integral(self, log_measure: Floats) -> Floats:
-        return np.exp(log_measure + self.log_h) @ self.q
-
-    def square(self, log_measure: Floats) -> Floats:
-        log_terms = (log_measure + 2 * self.log_h)[:, None] + 2 * log(np.abs(self.q))
-        with np.errstate(over="ignore"):
-            return np.exp(log_sum(log_terms, axis=0))
-
-
-def _influences(laws: Flow, f: StateFunction | None, of: Any) -> tuple[list[_Influence], Floats]:
+def _influences(
+    laws: Flow, f: StateFunction | None, of: Estimator
+) -> tuple[list[Influence], Floats]:
     """Return h_{-1}, h_0, ..., h_T, and their common mean. Time -1 has a single state."""
     if not isinstance(of, str) or of not in ("mean", "evidence"):
         raise InputError(f"of must be mean or evidence, not {of!r}")
-    check_estimator(f, of)  # type: ignore[arg-type]
-    last = laws.model.n_steps - 1
-    values, mean = target(laws, f, of, last)  # type: ignore[arg-type]
-    found = [
-        _Influence(laws.log_updated[last], np.zeros(len(values)), values.reshape(len(values), -1))
-    ]
+    check_estimator(f, of)
+    values, mean = target(laws, f, of, last := laws.model.n_steps - 1)
+    found = [Influence.at_the_end(laws, values)]
     for t in range(last, -1, -1):
-        log_law, matrix, log_g = normalised_step(laws, t)
-        log_h, q = pull_back(matrix, log_g + found[-1].log_h, found[-1].q)
-        found.append(_Influence(log_law, log_h - log_sum(log_law + log_h), q))
+        found.append(found[-1].before(*normalised_step(laws, t)))
     return found[::-1], mean
 
 
-def _at_parents(function: Callable[..., ArrayLike], name: str, laws: Flow, t: int) -> Floats:
+def _at_parents(function: _OfParents, name: str, laws: Flow, t: int) -> Floats:
     """Evaluate a function of (t, x_prev) on every state of time t - 1."""
     states = calls.read_only(laws.model.states_at(t - 1)) if t else None
     return calls.log_values(function, name, t, 1 if states is None else len(states), t, states)
 
 
-def _acceptance_rate(laws: Flow, t: int, bound: float | Callable[[int, Any], Any]) -> float:
+def _acceptance_rate(laws: Flow, t: int, bound: float | _OfParents) -> float:
     name = "log_potential_bound"
     log_law = laws.log_updated[t - 1] if t else np.zeros(1)
     log_bound = _at_parents(bound, name, laws, t) if callable(bound) else as_number(bound, name)
@@ -67,9 +50,8 @@ def _acceptance_rate(laws: Flow, t: int, bound: float | Callable[[int, Any], Any
     largest = np.where((matrix > 0) & (log_law > -np.inf)[:, None], log_g, -np.inf).max(axis=1)
     if (largest > log_bound + 1e-9 * (1 + np.abs(np.maximum(log_bound, -1e300)))).any():
         raise calls.fault(name, t, "is not a bound: the log potential exceeds it")
-    return float(
-        np.exp(log_sum(log_moment(log_law, matrix, log_g, 1)) - log_sum(log_law + log_bound))
-    )
+    log_gain = log_sum(log_moment(log_law, matrix, log_g, 1))
+    return float(np.exp(log_gain - log_sum(log_law + log_bound)))
 
 
 def accept_reject_variance_terms(
@@ -77,7 +59,7 @@ def accept_reject_variance_terms(
     f: StateFunction | None = None,
     *,
     of: Literal["mean", "evidence"] = "mean",
-    log_potential_bound: float | Callable[[int, Any], Any] | None = None,
+    log_potential_bound: float | _OfParents | None = None,
 ) -> Floats:
     """Split the asymptotic variance V_T of `fklib.accept_reject_filter` into its terms.
 
@@ -88,10 +70,8 @@ def accept_reject_variance_terms(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
-    f : callable, optional
-        Maps the array of states to one number, or one array, per state. By default the identity.
+    model, f
+        As for `variance_terms`.
     of : {"mean", "evidence"}, optional
         The last filtering mean, or the estimated evidence divided by the true one.
     log_potential_bound : float or callable, optional
@@ -126,7 +106,7 @@ def accept_reject_variance_terms(
     return np.maximum(terms, 0.0)
 
 
-def _saved_by_balance(h: _Influence, log_tau: Floats, ratio: float, mean: Floats) -> Floats:
+def _saved_by_balance(h: Influence, log_tau: Floats, ratio: float, mean: Floats) -> Floats:
     """Return the variance of independent indices, less that of residual sampling."""
     due = ratio * np.exp(np.minimum(log_tau, 700))
     whole = (due > 0.5) & (np.abs(due - due.round()) < 1e-9)  # But for rounding.
@@ -144,7 +124,7 @@ def importance_resampling_variance_terms(
     *,
     of: Literal["mean", "evidence"] = "mean",
     proposals_per_particle: float = 1,
-    log_auxiliary: Callable[[int, Any], Any] | None = None,
+    log_auxiliary: _OfParents | None = None,
     balanced: bool = True,
     steps_per_block: int = 1,
 ) -> Floats:
@@ -156,9 +136,7 @@ def importance_resampling_variance_terms(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
-    f, of : optional
+    model, f, of
         As for `accept_reject_variance_terms`.
     proposals_per_particle : float, optional
         The ratio R / N.
@@ -209,9 +187,8 @@ def importance_resampling_variance_terms(
         term = (influences[stop].square(log_squares) - mean**2) / ratio
         if balanced:
             with np.errstate(invalid="ignore"):  # An infinite variance stays infinite.
-                term = np.where(
-                    term < np.inf, term - _saved_by_balance(before, log_tau, ratio, mean), term
-                )
+                saved = _saved_by_balance(before, log_tau, ratio, mean)
+                term = np.where(term < np.inf, term - saved, term)
         terms.append(term + before.square(before.log_law) - mean**2)
     terms.append(influences[-1].square(influences[-1].log_law) - mean**2)
     return np.maximum(np.array(terms).reshape(-1, *shape), 0.0)

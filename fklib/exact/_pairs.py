@@ -14,11 +14,10 @@ from fklib._core.types import Floats, Indices, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import HasFinite, as_finite_model
 from fklib.exact._flow import flow
-from fklib.exact._logspace import log, log_sum
+from fklib.exact._logspace import log, log_moment, log_sum
 from fklib.exact._variance import (
     Estimator,
     check_estimator,
-    log_moment,
     normalised_step,
     target,
     variance_terms,
@@ -83,12 +82,10 @@ def pair_measure(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
+    model, f, of
+        As for `variance_terms`.
     together : sequence of int
         The string b: 1 at each time when the second path jumps onto the first, and otherwise 0.
-    f, of
-        As for `variance_terms`.
 
     Returns
     -------
@@ -119,9 +116,7 @@ def second_moment(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
-    f : callable, optional
+    model, f
         As for `variance_terms`.
     n_particles : int or sequence of int
         The number of particles, or one number per time.
@@ -161,9 +156,7 @@ def bias_terms(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
-    f : callable, optional
+    model, f
         As for `variance_terms`.
     of : {"mean", "predicted_mean"}, optional
         The estimate.

@@ -87,9 +87,9 @@ class PathLaw(Report):
     def marginal(self, t: int) -> Floats:
         """Return the law of X_t given all the potentials. Negative t counts from the end."""
         t = self._time(t)
-        return tilt(
-            np.ones((1, len(self._log_shapes[t]))), self.flow.log_updated[t] + self._log_shapes[t]
-        )[0]
+        log_masses = self.flow.log_updated[t] + self._log_shapes[t]
+        masses = np.exp(log_masses - log_masses.max())
+        return masses / masses.sum()
 
     def mean(self, f: StateFunction | None = None, *, t: int) -> float | Floats:
         """Return the mean of f(X_t) given all the potentials. By default f is the identity."""

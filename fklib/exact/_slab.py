@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,7 +49,7 @@ class SlabSolution(Report):
         """The probability that it leaves through the face by which it came."""
         return float(self.committor(self.thickness, -1.0))  # The mirror image of the problem.
 
-    def committor(self, depth: ArrayLike, cosine: ArrayLike) -> Any:
+    def committor(self, depth: ArrayLike, cosine: ArrayLike) -> Floats:
         """Return the probability of leaving through the far face.
 
         Parameters

@@ -37,9 +37,7 @@ class _Reduction:
         self.states = np.arange(size) if by_index else model.states_at(0)
         dead = calls.flags(event.killed, "killed", None, self.states)
         alive = np.flatnonzero(~dead)
-        u = np.zeros(0)
-        if alive.size:
-            u = importance_of(event, None, self.states[alive])
+        u = importance_of(event, None, self.states[alive]) if alive.size else np.zeros(0)
         self.order, self.heights = alive[np.argsort(u, kind="stable")], np.sort(u)
         self.initial = np.append(model.initial[self.order], 0.0)
         self.n_below = int(np.searchsorted(self.heights, event.level))

@@ -1,6 +1,6 @@
 """The asymptotic variance of a particle filter, as a sum over the times at which noise enters."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from fklib._core.types import Floats, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import HasFinite
 from fklib.exact._flow import Flow, checked_states, flow
-from fklib.exact._logspace import log, log_product, log_sum
+from fklib.exact._logspace import log, log_moment, log_sum
 
 Estimator: TypeAlias = Literal[
     "mean", "predicted_mean", "evidence", "integral", "predicted_integral"
@@ -42,13 +42,6 @@ def target(laws: Flow, f: StateFunction | None, of: Estimator, t: int) -> tuple[
     return (values - mean, np.zeros_like(mean)) if of.endswith("mean") else (values, mean)
 
 
-def log_moment(log_law: Floats, matrix: Floats, log_g: Floats, power: int) -> Floats:
-    """Return log E[G**power; X_t = j] for each j, when X_{t-1} has the given law."""
-    if log_g.ndim == 1:
-        return log_product(log_law, matrix) + power * log_g
-    return log_sum(log_law[:, None] + log(matrix) + power * log_g, axis=0)
-
-
 def normalised_step(laws: Flow, t: int, *, weigh: bool = True) -> tuple[Floats, Floats, Floats]:
     """Return the log law of X_{t-1}, M_t, and log G_t scaled to mean 1 (or 0, not to weigh)."""
     log_law = laws.log_updated[t - 1] if t else np.zeros(1)
@@ -61,7 +54,7 @@ def normalised_step(laws: Flow, t: int, *, weigh: bool = True) -> tuple[Floats, 
     return log_law, matrix, log_g - log_mean
 
 
-def pull_back(matrix: Floats, log_tilt: Floats, values: Floats) -> tuple[Floats, Floats]:
+def _pull_back(matrix: Floats, log_tilt: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Tilt each row of the matrix. Return the rows' log masses, and their means of the values."""
     log_mass, means = np.empty(len(matrix)), np.empty((len(matrix), values.shape[1]))
     slow = np.ones(len(matrix), bool)
@@ -77,6 +70,37 @@ def pull_back(matrix: Floats, log_tilt: Floats, values: Floats) -> tuple[Floats,
         log_mass[slow] = total = log_sum(rows, axis=1)
         means[slow] = np.exp(rows - np.where(total > -np.inf, total, 0.0)[:, None]) @ values
     return log_mass, means
+
+
+class Influence(NamedTuple):
+    """What a particle is worth at the last time, h = H q, and the log of the law that it has.
+
+    H is the mass of its descendants, kept as a logarithm, and q their mean of the function.
+    """
+
+    log_law: Floats
+    log_h: Floats
+    q: Floats
+
+    @classmethod
+    def at_the_end(cls, laws: Flow, values: Floats) -> "Influence":
+        """Start from the function's own values."""
+        return cls(laws.log_updated[-1], np.zeros(len(values)), values.reshape(len(values), -1))
+
+    def before(self, log_law: Floats, matrix: Floats, log_g: Floats) -> "Influence":
+        """Go back through a `normalised_step`."""
+        log_h, q = _pull_back(matrix, log_g + self.log_h, self.q)
+        return Influence(log_law, log_h - log_sum(log_law + log_h), q)  # H has mean 1.
+
+    def integral(self, log_measure: Floats) -> Floats:
+        """Integrate h."""
+        return np.exp(log_measure + self.log_h) @ self.q
+
+    def square(self, log_measure: Floats) -> Floats:
+        """Integrate h^2."""
+        log_terms = (log_measure + 2 * self.log_h)[:, None] + 2 * log(np.abs(self.q))
+        with np.errstate(over="ignore"):
+            return np.exp(log_sum(log_terms, axis=0))
 
 
 def variance_terms(
@@ -126,16 +150,9 @@ def variance_terms(
     laws = flow(model)
     last = laws.model.n_steps - 1
     values, mean = target(laws, f, of, last)
-    # What a particle at x is worth at time T is H(x) q(x): the mass of its descendants, kept as a
-    # logarithm, times their mean of f.
-    log_h, q = np.zeros(len(values)), values.reshape(len(values), -1)
-    log_terms = np.empty((last + 1, q.shape[1]))
+    h, terms = Influence.at_the_end(laws, values), []
     for t in range(last, -1, -1):
-        weigh = t < last or not of.startswith("predicted")
-        log_law, matrix, log_g = normalised_step(laws, t, weigh=weigh)
-        log_squares = log_moment(log_law, matrix, log_g, 2) + 2 * log_h
-        log_terms[t] = log_sum(log_squares[:, None] + 2 * log(np.abs(q)), axis=0)
-        log_h, q = pull_back(matrix, log_g + log_h, q)
-        log_h -= log_sum(log_law + log_h)  # H has mean 1: this only stops rounding from piling up.
-    with np.errstate(over="ignore"):
-        return np.maximum(np.exp(log_terms).reshape(-1, *mean.shape) - mean**2, 0.0)
+        step = normalised_step(laws, t, weigh=t < last or not of.startswith("predicted"))
+        terms.append(h.square(log_moment(*step, 2)))
+        h = h.before(*step)
+    return np.maximum(np.reshape(terms[::-1], (-1, *mean.shape)) - mean**2, 0.0)

@@ -12,8 +12,8 @@ from fklib._core.types import Floats, StateFunction
 from fklib.errors import InputError
 from fklib.exact._finite import HasFinite
 from fklib.exact._flow import flow
-from fklib.exact._logspace import log, log_sum
-from fklib.exact._variance import Estimator, check_estimator, log_moment, normalised_step, target
+from fklib.exact._logspace import log, log_moment, log_sum
+from fklib.exact._variance import Estimator, check_estimator, normalised_step, target
 
 
 class _Form(NamedTuple):
@@ -77,13 +77,8 @@ def asymptotic_variances(
 
     Parameters
     ----------
-    model : FiniteModel
-        Or a model with a method ``finite()``, or the result of `grid`.
-    f : callable, optional
-        Maps the array of states to one number, or one array, per state. By default the identity.
-    of : str, optional
-        The estimate: "mean", "predicted_mean", "evidence", "integral" or "predicted_integral", as
-        for `variance_terms`.
+    model, f, of
+        As for `variance_terms`.
 
     Returns
     -------

@@ -1,7 +1,5 @@
 """A model whose one step is several steps of another."""
 
-from typing import Any
-
 import numpy as np
 
 from fklib._core import calls
@@ -48,7 +46,7 @@ class Blocked:
         self.model, self.steps_per_block = model, as_count(steps_per_block, "steps_per_block")
         self.n_steps = -(-as_n_steps(model) // self.steps_per_block)
 
-    def _block(self, rng: Rng, block: int, x: Any, size: int) -> Array:
+    def _block(self, rng: Rng, block: int, x: Array, size: int) -> Array:
         model, first, log_weight = self.model, block * self.steps_per_block, np.zeros(size)
         for t in range(first, min(first + self.steps_per_block, model.n_steps)):
             if t == 0:
@@ -63,7 +61,7 @@ class Blocked:
 
     def sample_initial(self, rng: Rng, size: int) -> Array:
         """Simulate the first block."""
-        return self._block(rng, 0, None, size)
+        return self._block(rng, 0, np.empty(0), size)
 
     def sample_transition(self, rng: Rng, t: int, x: Array) -> Array:
         """Simulate block t from the end of the one before."""

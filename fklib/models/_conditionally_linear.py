@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,9 +24,10 @@ from fklib.models._kalman_bank import (
     distinct,
     distinct_rows,
     joined,
+    pick,
 )
 
-Part: TypeAlias = ArrayLike | Callable[[int, Any], ArrayLike]
+Part: TypeAlias = ArrayLike | Callable[[int, Array], ArrayLike]
 
 # The shape of each part, in the sizes of the nonlinear part, the linear part and an observation.
 _SHAPES = {
@@ -144,7 +145,7 @@ class ConditionallyLinear(StateSpaceModel):
         y: ArrayLike | None = None,
         *,
         sample_initial: Callable[[Rng, int], ArrayLike],
-        sample_transition: Callable[[Rng, int, Any], ArrayLike],
+        sample_transition: Callable[[Rng, int, Array], ArrayLike],
         transition: Part,
         transition_cov: Part,
         initial_mean: Part,
@@ -153,7 +154,7 @@ class ConditionallyLinear(StateSpaceModel):
         observation_cov: Part | None = None,
         transition_offset: Part = 0.0,
         observation_offset: Part | None = None,
-        log_likelihood: Callable[[int, Any, Any], ArrayLike] | None = None,
+        log_likelihood: Callable[[int, Array, Array], ArrayLike] | None = None,
         coupling: Part | None = None,
         coupling_cov: Part | None = None,
         state_names: Sequence[str] | None = None,
@@ -275,9 +276,7 @@ class ConditionallyLinear(StateSpaceModel):
         means, roots = self._part("initial_mean", 0, u), self._part("initial_cov", 0, u)
         first, kind = distinct_rows(roots)
         rows = np.arange(len(u))
-        return Gaussians(
-            means.take(rows, 0, mode="clip"), roots[first], kind.take(rows, mode="clip")
-        )
+        return Gaussians(pick(means, rows), roots[first], pick(kind, rows))
 
     def _moved(self, rng: Rng, t: int, u: Array) -> Array:
         moved = calls.sample_transition(self._chain, rng, t, u)
@@ -316,7 +315,7 @@ class ConditionallyLinear(StateSpaceModel):
         return u, KalmanBank(of, updated, predicted, start, move, draw_key(rng)), log_g
 
     def _observed(
-        self, laws: Gaussians, t: int, u: Array, cases: Indices | None, y: Any
+        self, laws: Gaussians, t: int, u: Array, cases: Indices | None, y: Floats
     ) -> tuple[Gaussians, Floats]:
         self._require_size(np.asarray(y))
         laws, log_g = laws.updated(self._law("observation", t, u, cases), np.atleast_1d(y))
@@ -362,7 +361,7 @@ class ConditionallyLinear(StateSpaceModel):
         y = self._law("observation", t, *_cases(u)).draw(rng, z)
         return y[:, 0] if y.shape[1] == 1 else y
 
-    def log_likelihood(self, t: int, x: Floats, y: Any) -> Floats:
+    def log_likelihood(self, t: int, x: Floats, y: Floats) -> Floats:
         """Return the log density of the observed components of y, given whole states."""
         u, z = self._apart(x)
         if self._weigh_u is not None:

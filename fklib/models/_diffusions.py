@@ -170,7 +170,7 @@ class PlanarBrownianMotion(_Diffusion):
 
     Examples
     --------
-    >>> plane = fk.models.PlanarBrownianMotion(level=5, pull=0.5)
+    >>> plane = fk.models.PlanarBrownianMotion(level=4, pull=0.5, dt=0.04)
     >>> run = fk.adaptive_splitting(plane.event(), n_particles=2000, seed=1)
     >>> abs(run.probability.value - plane.probability) < 4 * run.probability.std_error
     True

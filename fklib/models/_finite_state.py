@@ -36,9 +36,8 @@ class FiniteState(Simulated):
     def __init__(self, model: HasFinite) -> None:
         self._finite = as_finite_model(model)
         self.n_steps = self._finite.n_steps
-        n_states = 1
-        for t in range(self.n_steps):
-            n_states = self._finite._step(t, n_states)[0].shape[1]
+        for _ in self._finite._steps():  # This checks that their sizes fit.
+            pass
 
     def finite(self) -> FiniteModel:
         """Return the vectors and matrices."""

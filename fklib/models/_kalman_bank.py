@@ -43,7 +43,7 @@ def _pairs(a: Indices, n_a: int, b: Indices, n_b: int) -> tuple[Indices, Indices
     return *np.divmod(found, n_b), places
 
 
-def _pick(values: Array, cases: Indices) -> Array:
+def pick(values: Array, cases: Indices) -> Array:
     """Return a new array with each case's entry, of a list that may have one for all."""
     return values.take(cases, 0, mode="clip")
 
@@ -58,21 +58,18 @@ class Linear(NamedTuple):
 
     def mean(self, z: Floats) -> Floats:
         """Return its mean, given a value of Z for each node."""
-        out = _pick(self.offsets, self.cases)
+        out = pick(self.offsets, self.cases)
         kalman.add_products(self.matrices, self.cases, np.array(z), out)
         return out
 
     def draw(self, rng: Rng, z: Floats) -> Floats:
         """Draw from it."""
-        return _scattered(self.mean(z), self.noises, self.cases, _normals(rng, len(z), self.noises))
+        return _scattered(rng, self.mean(z), self.noises, self.cases)
 
 
-def _normals(rng: Rng, size: int, roots: Floats) -> Floats:
-    return random.normal(rng, (size, roots.shape[1]))
-
-
-def _scattered(means: Floats, roots: Floats, cases: Indices, normals: Floats) -> Floats:
+def _scattered(rng: Rng, means: Floats, roots: Floats, cases: Indices) -> Floats:
     """Add to the means, in place, noise with these roots."""
+    normals = random.normal(rng, (len(means), roots.shape[1]))
     kalman.add_products(roots.mT.copy(), cases, normals, means)
     return means
 
@@ -90,8 +87,7 @@ class Gaussians(NamedTuple):
 
     def draw(self, rng: Rng) -> Floats:
         """Draw once from each."""
-        normals = _normals(rng, len(self.means), self.roots)
-        return _scattered(self.means.copy(), self.roots, self.root_of, normals)
+        return _scattered(rng, self.means.copy(), self.roots, self.root_of)
 
     def _joints(
         self, law: Linear, extra: int, y: Floats = _NONE_MISSING, least: float = 0.0
@@ -127,10 +123,10 @@ class Gaussians(NamedTuple):
 
     def sampled(self, rng: Rng, law: Linear) -> tuple[Floats, "Gaussians"]:
         """Draw Y, and return it with the laws of Z given it."""
-        p, (n, d) = law.matrices.shape[1], self.means.shape
+        p, d = law.matrices.shape[1], self.means.shape[1]
         joints, root_of = self._joints(law, d, least=kalman.ROUNDING)
         both = np.concatenate([law.mean(self.means), self.means], axis=1)
-        _scattered(both, joints[:, :p], root_of, random.normal(rng, (n, p)))
+        _scattered(rng, both, joints[:, :p], root_of)
         return both[:, :p], Gaussians(both[:, p:].copy(), joints[:, p:, p:].copy(), root_of)
 
     def split(self, of: Indices, cases: Indices, n: int) -> tuple["Gaussians", Indices, Indices]:

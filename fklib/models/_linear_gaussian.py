@@ -46,7 +46,7 @@ def _as_offset(given: ArrayLike, name: str, size: int) -> Floats:
     return values
 
 
-def _of_the_readings(given: Any, name: str, y: Any) -> Floats:
+def _of_the_readings(given: Any, name: str, y: ArrayLike | None) -> Floats:
     """Convert H, R or c. Labels are matched to y's columns, and gaps allowed where y has one."""
     columns = list(getattr(y, "columns", ()))
     if hasattr(given, "loc") and len(columns) == len(given) and set(given.index) == set(columns):
@@ -57,11 +57,8 @@ def _of_the_readings(given: Any, name: str, y: Any) -> Floats:
         if values.ndim == _BY_TIME[name] + 1 and values.shape[:2] == missing.shape:
             unused = missing if values.ndim == 2 else missing[:, :, None]
             if name == "observation_cov":
-                values = np.where(
-                    unused | unused.mT,
-                    np.nan_to_num(values, nan=1.0) * np.eye(missing.shape[1]),
-                    values,
-                )
+                diagonal = np.nan_to_num(values, nan=1.0) * np.eye(missing.shape[1])
+                values = np.where(unused | unused.mT, diagonal, values)
             values = np.where(unused & np.isnan(values), 0.0, values)
         elif values.shape == series.shape:
             values = np.where(np.isnan(series) & np.isnan(values), 0.0, values)
@@ -227,10 +224,8 @@ class LinearGaussian(StateSpaceModel):
 
     def sample_initial(self, rng: Rng, size: int) -> Floats:
         """Draw from N(initial_mean, initial_cov)."""
-        x = (
-            self.initial_mean
-            + random.normal(rng, (size, len(self.initial_mean))) @ self._initial_root
-        )
+        noise = random.normal(rng, (size, len(self.initial_mean)))
+        x = self.initial_mean + noise @ self._initial_root
         return x[:, 0] if self._scalar else x
 
     def sample_transition(self, rng: Rng, t: int, x: Floats) -> Floats:
@@ -238,9 +233,8 @@ class LinearGaussian(StateSpaceModel):
         if self._scalar:
             return pieces.draw_autoregression(rng, x, *self._numbers(t)[:3])
         if self._packed is not None and not hasattr(rng, "steered"):
-            return self._by_kernel(
-                pieces.affine, random.draw_key(rng), NOTHING, x, np.empty(x.shape)
-            )
+            key = random.draw_key(rng)
+            return self._by_kernel(pieces.affine, key, NOTHING, x, np.empty(x.shape))
         moved = random.normal(rng, x.shape) @ at(self._transition_root, t)
         moved += self._mean_after(t, x)
         return moved
@@ -251,7 +245,7 @@ class LinearGaussian(StateSpaceModel):
         y = mean + rng.standard_normal(mean.shape) @ at(self._observation_root, t)
         return y[:, 0] if y.shape[1] == 1 else y
 
-    def log_likelihood(self, t: int, x: Floats, y: Any) -> Floats:
+    def log_likelihood(self, t: int, x: Floats, y: Floats) -> Floats:
         """Return the log density of N(H x + c, R) at the observed components of y."""
         offset = at(self.observation_offset, t, 1)
         if self._scalar:

@@ -50,9 +50,10 @@ class Shield(Transport):
 
     Examples
     --------
-    >>> shield = fk.models.Shield.with_duct()
-    >>> print(f"{shield.solve(degree=2, n_directions=32).probability:.0e}")
-    1e-10
+    >>> block = np.ones((3, 3))
+    >>> shield = fk.models.Shield(cross_section=block, source=block, scattering_ratio=0.5)
+    >>> print(f"{shield.solve().probability:.3f}")
+    0.508
     """
 
     time_homogeneous = True

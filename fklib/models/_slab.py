@@ -66,7 +66,7 @@ class Slab(Transport):
         return transport.fly_line(rng, self._checked(x), *medium)
 
     def solve(self) -> SlabSolution:
-        """Return the transmission, reflection and committor, from `fklib.exact.slab`."""
+        """Return the transmission, reflection and committor, from `fklib.exact.slab` or ``rod``."""
         require_built_in(self, "solve")
         return self._solution()
 
@@ -90,12 +90,8 @@ class Rod(Slab):
 
     Parameters
     ----------
-    thickness : float
-        The length of the rod, in mean free paths.
-    scattering_ratio : float
-        The probability, below 1, of surviving a collision. Both directions are then equally likely.
-    max_flight : float, optional
-        The longest distance flown in one step.
+    thickness, scattering_ratio, max_flight
+        As for `Slab`. After a collision, both directions are equally likely.
 
     Examples
     --------
@@ -106,8 +102,3 @@ class Rod(Slab):
     """
 
     _two_way = True
-
-    def solve(self) -> SlabSolution:
-        """Return the closed form of `fklib.exact.rod`."""
-        require_built_in(self, "solve")
-        return self._solution()

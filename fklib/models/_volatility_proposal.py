@@ -48,11 +48,8 @@ class GuidedVolatility(Proposal):
     def _move(self, t: int, x_prev: Floats | None) -> tuple[float | Floats, float, float | Floats]:
         """Return the mean m and variance v of the chain's move, and the slope delta."""
         model = self._model
-        mean, variance = (
-            (0.0, model.stationary_variance)
-            if x_prev is None
-            else (model.rho * x_prev, model.sigma**2)
-        )
+        mean = 0.0 if x_prev is None else model.rho * x_prev
+        variance = model.stationary_variance if x_prev is None else model.sigma**2
         if math.isnan(model.y[t]):
             return mean, variance, 0.0
         return mean, variance, self._slope(mean, variance, self._log_square(t))
@@ -75,9 +72,8 @@ class GuidedVolatility(Proposal):
         if math.isnan(self._model.y[t]):
             return 0.0
         mean, variance, delta = self._move(t, x_prev)
-        bound = delta * (variance * delta / 2 + mean) - math.log(
-            self._model.beta * math.sqrt(2 * math.pi)
-        )
+        log_scale = math.log(self._model.beta * math.sqrt(2 * math.pi))
+        bound = delta * (variance * delta / 2 + mean) - log_scale
         if self._model.y[t] == 0:  # Then delta = -1/2, and the potential is constant.
             return bound
         rate = 0.5 + delta

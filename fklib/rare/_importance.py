@@ -157,12 +157,8 @@ def simulate_killing(
     ----------
     model : FeynmanKac
         Its potentials must be at most 1.
-    n_particles : int
-        The number of copies.
-    keep_paths : bool, optional
-        Keep the paths, for ``run.paths()`` and ``run.path_mean(f)``.
-    seed : int, SeedSequence or Generator, optional
-        The source of randomness.
+    n_particles, keep_paths, seed
+        As for `importance_sampling`.
 
     Returns
     -------

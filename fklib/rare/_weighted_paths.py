@@ -152,18 +152,7 @@ class ImportanceRun(WatchedRun):
         return self._average(calls.integrand(f, self.particles, len(self._tallies) - 1))
 
     def integral(self, f: StateFunction | None = None) -> Estimate:
-        """Estimate E[f(X_T) G_0 ... G_T] without bias.
-
-        Parameters
-        ----------
-        f : callable, optional
-            As for `mean`.
-
-        Returns
-        -------
-        Estimate
-            Zero, with no error bar, after extinction.
-        """
+        """Estimate E[f(X_T) G_0 ... G_T] without bias: zero, with no bar, after extinction."""
         values = calls.integrand(f, self.particles, len(self._tallies) - 1)
         if len(values) == 0:
             return self._extinct(np.zeros(values.shape[1:]))
@@ -171,12 +160,9 @@ class ImportanceRun(WatchedRun):
         return tied(families.total(terms, design_of(self.n_particles)), self)
 
     def paths(self) -> Array:
-        """Return all the paths, the killed ones too. Needs ``keep_paths=True``.
+        """Return all the paths, indexed by time and then path. Needs ``keep_paths=True``.
 
-        Returns
-        -------
-        ndarray
-            Indexed by time, then path. From its killing time on, a path stays where it died.
+        From its killing time on, a path stays where it died.
         """
         if self._paths is None:
             raise InputError("this run kept no paths: run it with keep_paths=True")

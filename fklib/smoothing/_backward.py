@@ -7,9 +7,8 @@ import numpy as np
 from fklib._core import calls
 from fklib._core.calls import read_only
 from fklib._core.types import Array, Floats, Indices, Rng
-from fklib.errors import LimitError
 from fklib.filtering import log_link
-from fklib.filtering.mixture.rejection import Bound, Mixture, accept_reject
+from fklib.filtering.mixture.rejection import Bound
 from fklib.kernels import random, selection
 from fklib.kernels.alias import AliasTable
 from fklib.kernels.arrays import take
@@ -33,7 +32,7 @@ def thin(
     x_next: Array,
     candidates: Callable[[int], Array],
     bound: Bound,
-    give_up: Callable[[int, int], bool],
+    give_up: Callable[[int, int], bool] = lambda tries, n_waiting: False,
 ) -> tuple[Array, Indices]:
     """Give each path the first of its candidates x to pass with probability M(x, x_next) / bound.
 
@@ -56,30 +55,6 @@ def thin(
         chosen[waiting[done]] = x[done * tries + passed[done].argmax(axis=1)]
         waiting, tried = np.delete(waiting, done), tried + tries
     return chosen, waiting
-
-
-def from_mixture(
-    model: FeynmanKac,
-    rng: Rng,
-    t: int,
-    x_next: Array,
-    mixture: Mixture,
-    bound: Bound,
-    max_proposals: int,
-) -> Array:
-    """Draw from Künsch's (13): the filter's mixture at time t, times M_{t+1}(x, x_next)."""
-
-    def candidates(size: int) -> Array:
-        return accept_reject(rng, mixture, size)[0]
-
-    try:
-        return thin(model, rng, t, x_next, candidates, bound, lambda tries, n: False)[0]
-    except LimitError as error:
-        raise LimitError(
-            f"smoothing cannot finish step {t} within max_proposals={max_proposals:,}: some paths "
-            "are very unlikely under the filter, or a bound is loose. Use method='backward', or "
-            "raise max_proposals"
-        ) from error
 
 
 def _mismatch(t: int) -> Exception:

@@ -15,7 +15,7 @@ from fklib._core.progress import Bar
 from fklib._core.report import Report
 from fklib._core.tables import statistics
 from fklib._core.types import Array, Floats, Indices, Rng, Seed, StateFunction
-from fklib.errors import InputError
+from fklib.errors import InputError, LimitError
 from fklib.estimate import Caveat, Estimate, caveats_of, of_entries, tied, weighted_by_evidence
 from fklib.filtering import Draws, FilterRun
 from fklib.filtering.mixture.rejection import (
@@ -34,6 +34,7 @@ from fklib.smoothing._doubts import doubts
 from fklib.variance.families import Design, log_pair_factor, mean
 
 Method: TypeAlias = Literal["backward", "mcmc", "mixture", "ancestors"]
+_ONE_RUN = Caveat("too small: it omits the filter's error. Smooth several runs", "noisy_error")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,12 +80,7 @@ class SmoothingRun(Report):
             eve, design = self._families
             return mean(values, np.full(len(eve), 1 / len(eve)), eve, design)
         estimate = Estimate.from_samples(values, method="spread of the paths of one run")
-        return replace(
-            estimate,
-            caveat=Caveat(
-                "too small: it omits the filter's error. Smooth several runs", "noisy_error"
-            ),
-        )
+        return replace(estimate, caveat=_ONE_RUN)
 
     def means(self, f: StateFunction | None = None) -> Estimate:
         """Estimate the mean of f(X_t) given all the potentials, at every time.
@@ -105,9 +101,8 @@ class SmoothingRun(Report):
         for t, doubt in enumerate([] if self._doubts is None else self._doubts):
             if doubt:
                 caveats[t : t + 1].fill(doubt)
-        return tied(
-            replace(estimate, caveat=of_entries(caveats)), self, rows, SmoothingRun._average
-        )
+        estimate = replace(estimate, caveat=of_entries(caveats))
+        return tied(estimate, self, rows, SmoothingRun._average)
 
     def path_mean(self, f: StateFunction) -> Estimate:
         """Estimate the mean of a function of the whole path.
@@ -125,9 +120,8 @@ class SmoothingRun(Report):
         """
         estimate = self._average(rows := calls.path_integrand(f, self._paths))
         doubt = next(filter(None, [] if self._doubts is None else self._doubts), None)
-        return tied(
-            replace(estimate, caveat=estimate.caveat or doubt), self, rows, SmoothingRun._average
-        )
+        estimate = replace(estimate, caveat=estimate.caveat or doubt)
+        return tied(estimate, self, rows, SmoothingRun._average)
 
     def _table(self) -> tuple[dict[object, object], object]:
         paths, found = self._paths, dict[object, object]()
@@ -216,7 +210,18 @@ def _mixture_paths(
         )
 
     def step(t: int, x_next: Array) -> Array:
-        return _backward.from_mixture(model, rng, t, x_next, mixture(t), bounds[1], cap)
+        # Künsch's (13): the filter's mixture at time t, times M_{t+1}(x, x_next).
+        law = mixture(t)
+        try:
+            return _backward.thin(
+                model, rng, t, x_next, lambda n: accept_reject(rng, law, n)[0], bounds[1]
+            )[0]
+        except LimitError as error:
+            raise LimitError(
+                f"smoothing cannot finish step {t} within max_proposals={cap:,}: some paths are "
+                "very unlikely under the filter, or a bound is loose. Use method='backward', or "
+                "raise max_proposals"
+            ) from error
 
     return _go_back(accept_reject(rng, mixture(run.time), size)[0], run.time + 1, step)
 
@@ -332,10 +337,8 @@ def smooth(
     if not isinstance(method, str) or method not in get_args(Method):
         raise InputError(f"method must be one of {', '.join(get_args(Method))}, not {method!r}")
     if isinstance(runs, Draws):
-        if (
-            method == "mixture"
-            or (n_paths, proposal, log_potential_bound, log_transition_bound) != (None,) * 4
-        ):
+        options = n_paths, proposal, log_potential_bound, log_transition_bound
+        if method == "mixture" or any(option is not None for option in options):
             raise InputError(
                 "a posterior gives one path for each draw, and takes no option but seed"
             )
@@ -373,13 +376,11 @@ def smooth(
             paths = [_mcmc_paths(model, rng, run, size) for run in runs]
         else:
             paths = [_backward_paths(model, rng, run, size, bound) for run in runs]
-    joined = calls.read_only(np.concatenate(paths, axis=1))
-    result = SmoothingRun(
-        joined,
+    return SmoothingRun(
+        calls.read_only(np.concatenate(paths, axis=1)),
         method,
         len(runs),
         _families=families,
         _log_evidences=np.array([run._log_evidence for run in runs]),
         _doubts=doubts(runs, paths),
-    )
-    return result._labelled(model)
+    )._labelled(model)

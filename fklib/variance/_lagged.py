@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fklib._core.types import Array, Floats, Indices, Mask
+from fklib._core.types import Array, Floats, Indices
 from fklib.estimate import FEW_TERMS, Caveat, Estimate
 from fklib.kernels import genealogy, moments
 from fklib.kernels.genealogy import (
@@ -154,16 +154,13 @@ def figures(
     return out.reshape(*values.shape[1:], -1)
 
 
-def mean(found: Floats, design: Design, signs: dict[Caveat, bool | Mask] | None = None) -> Estimate:
+def mean(found: Floats, design: Design, signs: families.Signs | None = None) -> Estimate:
     """Turn such figures, of one time or of many, into an estimate."""
-    value, _, error, carriers, count, lag, slow, heavy, trouble = np.moveaxis(found, -1, 0)[
-        : moments.N_COLUMNS
-    ]
+    value, _, error, carriers, count, lag, slow, heavy, trouble, *_ = np.moveaxis(found, -1, 0)
     if (longest := lag.max(initial=-1)) >= 0:
-        design = design._replace(
-            method=f"ancestors up to {longest:.0f} steps back (calibrated, not proved)"
-        )
-    signs = {SLOW: slow > 0} | (signs or {})
+        method = f"ancestors up to {longest:.0f} steps back (calibrated, not proved)"
+        design = design._replace(method=method)
+    signs = {SLOW: slow > 0, **(signs or {})}
     signs |= {
         families.heavy_at(int(time)): trouble == time
         for time in set(trouble[trouble >= 0].tolist())
@@ -188,8 +185,5 @@ def mean_at_lag(
     rows[:, moments.CARRIERS] = families.effective_number(np.square(sums[:, 1:]))
     method = f"ancestors at lag {lag}, leaving out older error (Olsson and Douc)"
     short = f"the model remembers further back than lag {lag}: leave lag out, or raise it"
-    return mean(
-        rows.reshape(found.shape),
-        design._replace(method=method),
-        {Caveat(short, "short_lag", lag=lag): too_short},
-    )
+    signs = {Caveat(short, "short_lag", lag=lag): too_short}
+    return mean(rows.reshape(found.shape), design._replace(method=method), signs)

@@ -6,7 +6,7 @@ is the weight of all pairs of its descendants, less that of the pairs within one
 """
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,14 +20,14 @@ from fklib.variance._generation import Generation
 from fklib.variance.families import family_sums, weighted
 
 
-def _start(run: Any, f: StateFunction | None, of: Estimator) -> tuple[Any, Any, Indices]:
-    if not (isinstance(run, Generation) and hasattr(type(run), "history")):
+def _start(run: Any, f: StateFunction | None, of: Estimator) -> tuple[Floats, Floats, Indices]:
+    if not (issubclass(type(run), Generation) and hasattr(type(run), "history")):
         raise InputError(
             f"run must be a FilterRun, not {type(run).__name__}: for a model, see fklib.exact"
         )
     terms, weights, alive = contributions(run, f, of)
     require_multinomial(run)
-    if min(len(generation.weights) for generation in cast(Any, run).history) < 2:
+    if min(len(generation.weights) for generation in run.history) < 2:
         raise InputError("pairs of lineages need n_particles of at least 2 at every time")
     return terms, weights, alive
 

@@ -1,7 +1,7 @@
 """The mean, the variance and the quantiles of a law, at each time or for each parameter."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -51,12 +51,12 @@ class Summary(Report):
     def _statistics(self, name: str, names: tuple[object, ...] | None) -> dict[object, Array]:
         return statistics(name, self._figures(), names)
 
-    def _table(self) -> tuple[dict[Any, object], object]:
+    def _table(self) -> tuple[dict[object, object], object]:
         if self._by_parameter is not None:
-            return self._figures() | self._by_parameter, self._labels.states
-        return {**self._statistics("state", self._labels.states)}, self._labels.times(
-            np.arange(len(self.variance))
-        )
+            columns = self._figures() | self._by_parameter
+            return dict(columns.items()), self._labels.states
+        times = self._labels.times(np.arange(len(self.variance)))
+        return {**self._statistics("state", self._labels.states)}, times
 
     def _rows(self) -> dict[str, object]:
         return {"rows": len(self.variance), "mean": self.mean, "quantiles": list(self.quantiles)}

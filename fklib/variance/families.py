@@ -35,6 +35,8 @@ _NOISY_DOF = 2.5  # One term alone has 2. With more, Student's t makes up for th
 _FEW_FOR_A_TOTAL = 4  # Its interval allows for the skew of few families, as that of a mean cannot.
 _ROUNDING = 1e-10  # Terms that differ by less are equal, but for the rounding of their logarithms.
 
+Signs = Mapping[Caveat, bool | Mask]  # Where each caveat applies.
+
 
 class Design(NamedTuple):
     """The facts about a run that its error bars depend on."""
@@ -140,12 +142,12 @@ _NOISY = Caveat(
 
 
 def qualify(
-    value: Any,
-    error: Any,
-    dof: Any,
-    families: Any,
+    value: float | Floats,
+    error: float | Floats,
+    dof: float | Floats,
+    families: float | Floats,
     design: Design,
-    signs: Any = None,
+    signs: Signs | None = None,
     fewest: int = _FEW_FOR_A_TOTAL,
 ) -> Estimate:
     """Give each entry the gravest caveat that applies. ``signs`` maps more to where they do."""
@@ -153,7 +155,7 @@ def qualify(
     families = float(families) if alone else np.broadcast_to(families, np.shape(value))
     single = (families > 0) & (families < 1 + 1e-12) | (design.n_eves < 2)
     error = (math.nan if single else float(error)) if alone else np.where(single, np.nan, error)
-    signs = dict(reversed((signs or {}).items())) | {
+    found = dict(reversed([*(signs or {}).items()])) | {
         _NO_SCORE: families == 0,
         _ONE: single,
         _NEGATIVE: error != error,
@@ -162,18 +164,19 @@ def qualify(
         _NOISY: dof < _NOISY_DOF,
     }
     if alone:
-        caveat = joined(design.doubt, next((each for each, seen in signs.items() if seen), None))
+        caveat = joined(design.doubt, next((each for each, seen in found.items() if seen), None))
         dof = min(max(float(dof), 1.0), max(families - 1, 1.0))
         return Estimate(float(value), error, method=design.method, caveat=caveat, dof=dof)
-    if design.doubt:
-        signs = {joined(design.doubt, each): seen for each, seen in signs.items()}
-        signs[design.doubt] = True
-    caveats = first_that_applies(signs, np.shape(value))
+    if doubt := joined(design.doubt):
+        found = {joined(doubt, each) or doubt: seen for each, seen in found.items()} | {doubt: True}
+    caveats = first_that_applies(found, np.shape(value))
     dof = np.clip(dof, 1.0, np.maximum(families - 1, 1.0))
     return Estimate(value, error, method=design.method, caveat=of_entries(caveats), dof=dof)
 
 
-def variance_of_total(sums: Floats, design: Design, shares: Any = None) -> tuple[Any, Any]:
+def variance_of_total(
+    sums: Floats, design: Design, shares: Floats | None = None
+) -> tuple[Any, Any]:
     """Return V, and its degrees of freedom (Satterthwaite) by the families' influence on it.
 
     Families that have died out may be left out. ``shares`` are the parts of the total that they
@@ -208,7 +211,7 @@ def total(
     *,
     shares: Floats | None = None,
     floor: float = 0.0,
-    signs: Mapping[Caveat, bool | Mask] | None = None,
+    signs: Signs | None = None,
 ) -> Estimate:
     """Add the families' sums up. The relative variance is never put below ``floor``."""
     sums, unit = in_units(sums)

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fklib._core import calls
 from fklib._core.inputs import as_count
@@ -51,7 +52,7 @@ class _Reciprocal:
     def caveat(self) -> Caveat | None:
         return self.function.caveat
 
-    def __call__(self, *time_and_state: Any) -> Floats:
+    def __call__(self, *time_and_state: ArrayLike) -> Floats:
         return self.constant / self.function(*time_and_state)
 
 
@@ -106,17 +107,9 @@ class LearnedImportance(Report):
         return self.event.importance
 
     def window(self, *, ratio: float = 2.0) -> Window:
-        """Return the window whose target weight is inversely proportional to `importance`.
+        """Return a window of width `ratio`, with a target inversely proportional to `importance`.
 
-        Parameters
-        ----------
-        ratio : float, optional
-            Its width, as for `Window`.
-
-        Returns
-        -------
-        Window
-            For ``weight_windows(event, window, ...)``. Its target is about 1 at the start.
+        It is for ``weight_windows(event, window, ...)``. The target is about 1 at the start.
         """
         target = _Reciprocal(self._total, self.importance)
         return Window(target, ratio=ratio, time_dependent=self.event.time_dependent)
