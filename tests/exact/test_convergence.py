@@ -33,9 +33,18 @@ def test_thick_squares_against_splitting():
     assert_agrees(found, wall.solve(n_directions=32).probability, max_relative_error=0.08)
 
 
-def test_too_few_directions_are_made_up_for():
+@pytest.mark.sweep
+def test_too_few_directions_are_made_up_for_in_the_bent_duct():
     duct = fk.models.Shield.with_duct()
     assert duct.solve(n_directions=48).probability == pytest.approx(1.039e-10, rel=0.01, abs=0)
+
+
+def test_too_few_directions_are_made_up_for():
+    wall, source = np.full((5, 16), 2.0), np.zeros((5, 16))
+    wall[2], source[2, 0] = 0, 1
+    duct = fk.models.Shield(cross_section=wall, source=source, scattering_ratio=0.5)
+    few, many = (duct.solve(n_directions=n).exits[18] for n in (32, 256))  # At the far end.
+    assert few == pytest.approx(many, rel=0.01)
     slab = fk.exact.slab(thickness=24, scattering_ratio=0.5, n_directions=2)
     assert slab.probability == pytest.approx(2.36487e-10, rel=1e-3, abs=0)
 
@@ -56,3 +65,17 @@ def test_a_grid_that_the_moves_cannot_cross_is_refused():
     assert variance(161) == pytest.approx(variance(401), rel=0.01)
     with pytest.raises(fk.InputError, match="too coarse for the moves"):
         variance(61)
+
+
+def test_the_moves_are_judged_at_their_own_temperature():
+    """Far from the posterior's narrow peak the points are sparse, and the first moves go there."""
+    model = fk.Tempering(
+        lambda rng, size: rng.standard_normal(size),
+        lambda x: -(x**2) / 2,
+        lambda x: -((x / 0.02) ** 2) / 2,
+        temperatures=[0, 1e-6, 1],
+        n_moves=1,
+        step_sizes=[0.02, 0.02],
+    )
+    with pytest.raises(fk.InputError, match=r"moves of size .* at temperature 1e-06"):
+        fk.exact.tempering_grid(model, 0.02 * np.sinh(np.linspace(-6.3, 6.3, 121)))

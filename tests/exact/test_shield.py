@@ -24,6 +24,16 @@ def test_every_particle_escapes_or_is_absorbed():
     assert solution.probability + absorbed == pytest.approx(1, abs=1e-5)
 
 
+def test_a_large_shield_that_hardly_absorbs():
+    """A particle collides thousands of times, too often to follow one collision a sweep."""
+    wall, ratio = np.ones((31, 31)), 0.9999
+    options = {"scattering_ratio": ratio, "cell_size": 2.5, "degree": 2, "n_directions": 8}
+    solution = fk.exact.shield(cross_section=wall, source=np.pad([[1.0]], 15), **options)
+    absorbed = 2.5**2 * (1 - ratio) * solution.flux.sum()
+    assert absorbed > 0.05
+    assert solution.probability + absorbed == pytest.approx(1, abs=1e-4)
+
+
 def test_deep_penetration_of_a_pure_absorber():
     # The source is the centre of a 25 by 25 grid, so every side is 24 to 26 mean free paths away.
     source = np.pad([[1.0]], 12)

@@ -62,9 +62,9 @@ def test_one_in_ten_billion(kind, thickness):
 
 
 def test_escape_by_the_duct():
-    shield = Shield.with_duct()
-    estimate = run_windows(shield, 400_000, seeded(5)).exit_tally
-    assert_agrees(estimate, shield.solve().probability, max_relative_error=0.08, n_std_errors=5)
+    """The solver is held to the same figure in ``tests/exact/test_convergence.py``."""
+    estimate = run_windows(Shield.with_duct(), 400_000, seeded(5)).exit_tally
+    assert_agrees(estimate, 1.039e-10, max_relative_error=0.08, n_std_errors=5)
 
 
 def test_flights_in_empty_space_are_straight_and_end_on_the_boundary():

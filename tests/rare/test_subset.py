@@ -7,6 +7,7 @@ from scipy import stats
 
 import fklib as fk
 from benchmarks.workers.limit_states import LIMIT_STATES
+from fklib.rare.subset._limit_state import Inputs
 from tests.support import assert_agrees, seeded
 
 
@@ -50,13 +51,35 @@ def test_correlated_marginals_far_in_the_tail():
         (lambda x: np.where(abs(x[:, 0] - 2) < 0.5, 2.0, 4 - x[:, 0]), 2, stats.norm.sf(4)),
         (lambda x: np.where(x[:, 0] < 1, np.inf, np.maximum(3 - x[:, 0], 0)), 1, stats.norm.sf(3)),
         (lambda x: 1.0 * (x[:, 0] < 2), 1, stats.norm.sf(2)),
-        (lambda x: 18 - x.sum(axis=1), [stats.bernoulli(0.4)] * 20, stats.binom.sf(17, 20, 0.4)),
+        (lambda x: 16 - x.sum(axis=1), [stats.binom(5, 0.4)] * 4, stats.binom.sf(15, 20, 0.4)),
+        pytest.param(
+            lambda x: 18 - x.sum(axis=1),
+            [stats.bernoulli(0.4)] * 20,
+            stats.binom.sf(17, 20, 0.4),
+            marks=pytest.mark.sweep,
+        ),
         (lambda x: x[:, 0] - 1, 1, stats.norm.cdf(1)),
     ],
 )
 def test_ties_and_plateaus(g, inputs, exact):
-    n_runs = 500 if isinstance(inputs, list) else 250  # Discrete inputs make a run noisy.
-    assert_agrees(pooled(g, inputs, n_runs)[0], exact, max_relative_error=0.04)
+    n_runs = 100 if np.size(inputs) == 20 else 50  # So many discrete inputs make a run noisy.
+    estimate = pooled(g, inputs, n_runs, n_particles=10_000)[0]
+    assert_agrees(estimate, exact, max_relative_error=0.04)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.binom(300, 0.3, loc=0.5),
+        stats.randint(-2, 3),
+        stats.bernoulli(0),
+        stats.rv_discrete(values=([-1, 0.5, 7], [0.2, 0.7, 0.1]))(),
+    ],
+)
+def test_a_table_gives_a_discrete_laws_own_quantiles(law):
+    z = np.linspace(-7, 7.1, 500)[:, None]
+    exact = np.where(z > 0, law.isf(stats.norm.sf(z)), law.ppf(stats.norm.cdf(z)))
+    np.testing.assert_array_equal(Inputs([law], None)(z), exact)
 
 
 def test_the_count_is_exact_and_an_executor_changes_nothing():

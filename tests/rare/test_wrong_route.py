@@ -50,19 +50,22 @@ def test_a_rare_trap_is_reported():
     assert run.probability.caveat.facts["n_steps"] > 500
 
 
-def test_scouts_find_a_route_that_no_particle_took():
+@pytest.mark.parametrize(
+    ("p_up", "height"), [(0.35, 15), pytest.param(0.45, 45, marks=pytest.mark.sweep)]
+)
+def test_scouts_find_a_route_that_no_particle_took(p_up, height):
     """The importance sees only the floor of a grid, but the way up its wall is far likelier."""
 
     def step(rng, t, x):
         u, side = rng.random(len(x)), x[:, 1] > 0
         fork = (x[:, 0] == 1) & ~side & (u > 0.95)
-        ahead = np.where(u < np.where(side, 0.45, 0.3), 1, -1)
+        ahead = np.where(u < np.where(side, p_up, 0.3), 1, -1)
         return x + np.column_stack([ahead * ~(side | fork), np.where(side, ahead, fork)])
 
     event = fk.RareEvent(
         fk.Chain(lambda rng, size: np.tile([1, 0], (size, 1)), step, time_homogeneous=True),
         importance=lambda x: x[:, 0],
-        target=lambda x: (x[:, 0] >= 20) | (x[:, 1] >= 45),
+        target=lambda x: (x[:, 0] >= 20) | (x[:, 1] >= height),
         killed=lambda x: x[:, 0] <= 0,
     )
     rng = rng_for(5)
