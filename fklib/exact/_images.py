@@ -58,11 +58,6 @@ def image_flow(model: ImageModel) -> ImageFlow:
     The grid grows with time so as to hold every position that the target can reach, inside the
     picture or not. Step t costs O((rows + 2t)(columns + 2t)).
 
-    Parameters
-    ----------
-    model : NoisyImages
-        The model, with data.
-
     Returns
     -------
     ImageFlow

@@ -92,12 +92,7 @@ def _laws(model: GaussianModel, means: Floats, roots: Floats) -> tuple[Floats, F
 
 
 def kalman(model: GaussianModel) -> KalmanResult:
-    """Filter a linear Gaussian model exactly.
-
-    Parameters
-    ----------
-    model : LinearGaussian
-        The model with its data. Missing observations, or missing components, are skipped.
+    """Filter a `fklib.models.LinearGaussian` model exactly, skipping any missing components.
 
     Returns
     -------
@@ -148,10 +143,7 @@ class KalmanSmootherResult(Report):
 def kalman_smoother(model: GaussianModel) -> KalmanSmootherResult:
     """Smooth a linear Gaussian model exactly, by the recursion of Rauch, Tung and Striebel.
 
-    Parameters
-    ----------
-    model : LinearGaussian
-        The model with its data. Observations may be missing, and covariances singular.
+    The model is as for `kalman`. Its covariances may be singular.
 
     Returns
     -------

@@ -109,17 +109,8 @@ class Mixing(Report):
         """Bound the factor by which some steps of the filter multiply a total variation distance.
 
         The bound is (1 - gamma)^n / gamma, whatever the observations: Lemma 10 of Künsch,
-        "Recursive Monte Carlo filters: algorithms and theoretical analysis".
-
-        Parameters
-        ----------
-        n_steps : int or array_like
-            The number n of steps, each a move and a reweighting.
-
-        Returns
-        -------
-        float or ndarray
-            Infinite if gamma is zero, when the lemma says nothing.
+        "Recursive Monte Carlo filters: algorithms and theoretical analysis". Each of the n steps is
+        a move and a reweighting. The bound is infinite if gamma is zero.
         """
         n = as_finite(n_steps, "n_steps", non_negative=True)
         if (n % 1).any():
@@ -135,16 +126,7 @@ class Mixing(Report):
         (oscillation c_G)^2 exp(2 rho_M c_G / (1 - rho_Q)) / (1 - rho_Q^2), where rho_M is
         `contraction` and 1 - rho_Q = 1 / (c_G c_M^2). If a potential depends on the previous state,
         rho_M must be replaced by 1, and is. The bound is usually far too large for a float.
-
-        Parameters
-        ----------
-        oscillation : float, optional
-            sup f - inf f, for the function f whose mean is estimated.
-
-        Returns
-        -------
-        float
-            Infinite if c_M or c_G is, when the theorem says nothing.
+        It is infinite if c_M or c_G is. The ``oscillation`` of the averaged f is sup f - inf f.
         """
         if as_number(oscillation, "oscillation", at_least=0) == 0:
             return -math.inf

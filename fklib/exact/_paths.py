@@ -114,19 +114,9 @@ class PathLaw(Report):
         return paths[1:]
 
     def sample(self, n_particles: int, *, seed: Seed = None) -> Array:
-        """Draw independent paths from this law exactly, however small the evidence is.
+        """Draw independent paths exactly, however small the evidence is.
 
-        Parameters
-        ----------
-        n_particles : int
-            The number of paths.
-        seed : int, SeedSequence or Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        ndarray
-            The values of the states, indexed by time, then path.
+        The result holds the values of the states, indexed by time and then path.
         """
         values = [
             checked_states(self.model, t, len(self._log_shapes[t]))[indices]

@@ -52,17 +52,8 @@ class SlabSolution(Report):
     def committor(self, depth: ArrayLike, cosine: ArrayLike) -> Floats:
         """Return the probability of leaving through the far face.
 
-        Parameters
-        ----------
-        depth : array_like
-            Where the particle is, from 0 to `thickness`.
-        cosine : array_like
-            The cosine of its direction with the axis of depth; 1 or -1 in a rod.
-
-        Returns
-        -------
-        float or ndarray
-            With the shape of the arguments, broadcast.
+        The ``depth`` runs from 0 to `thickness`. The ``cosine`` is that of the direction with the
+        axis of depth, and is 1 or -1 in a rod. They are broadcast together.
         """
         from scipy.special import exprel
 

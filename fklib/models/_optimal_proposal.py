@@ -42,11 +42,6 @@ class OptimalProposal(Proposal):
     model : LinearGaussian
         The model, in any dimension. It needs no data if a `fklib.ParticleFilter` is to feed it.
 
-    Attributes
-    ----------
-    n_steps : int
-        The number of observations.
-
     Examples
     --------
     >>> model = fk.models.LinearGaussian(

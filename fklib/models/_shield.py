@@ -84,20 +84,10 @@ class Shield(Transport):
     def with_duct(cls, *, plug: int = 4, scattering_ratio: float = 0.5) -> "Shield":
         """Build a chamber behind walls 28 mean free paths thick, with a duct that bends twice.
 
-        Lengths are in mean free paths of the wall, and the squares have side 2.
-
-        Parameters
-        ----------
-        plug : int, optional
-            How many squares of wall, from 0 to 11, seal the duct from the chamber.
-        scattering_ratio : float, optional
-            That of the wall.
-
-        Returns
-        -------
-        Shield
-            With the defaults, a particle escapes with probability 1.039e-10. `solve` gives that
-            to 0.1%, and each face's share of it to within 0.002.
+        Lengths are in mean free paths of the wall, and the squares have side 2. The duct is sealed
+        from the chamber by ``plug`` squares of wall, from 0 to 11. With the defaults, a particle
+        escapes with probability 1.039e-10. `solve` gives that to 0.1%, and each face's share of it
+        to within 0.002.
         """
         plug = as_count(plug, "plug", at_least=0)
         if plug > _LONGEST_PLUG:

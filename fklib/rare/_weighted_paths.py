@@ -136,18 +136,10 @@ class ImportanceRun(WatchedRun):
         return tied(estimate, self, values, ImportanceRun._average)
 
     def mean(self, f: StateFunction | None = None) -> Estimate:
-        """Estimate the mean of f(X_T) under the updated law, by the weighted average.
+        """Estimate the mean of f(X_T), by default of X_T, under the updated law.
 
-        Parameters
-        ----------
-        f : callable, optional
-            As for `Generation.mean`.
-
-        Returns
-        -------
-        Estimate
-            A ratio, with a bias of order 1 / N and an error bar by the delta method. NaN after
-            extinction.
+        The weighted average is a ratio, with a bias of order 1 / N and an error bar by the delta
+        method. It is NaN after extinction.
         """
         return self._average(calls.integrand(f, self.particles, len(self._tallies) - 1))
 
@@ -177,18 +169,9 @@ class ImportanceRun(WatchedRun):
         return paths
 
     def path_mean(self, f: Callable[[Array], ArrayLike]) -> Estimate:
-        """Estimate the mean of a function of the whole path. Needs ``keep_paths=True``.
+        """Do as `mean` for a function of the whole path. Needs ``keep_paths=True``.
 
-        Parameters
-        ----------
-        f : callable
-            Maps the living paths, indexed by time and then path, to one number or one array per
-            path.
-
-        Returns
-        -------
-        Estimate
-            Under the Feynman-Kac path law, with an error bar as for `mean`.
+        f maps the living paths, indexed by time and then path, to one number or one array per path.
         """
         living = self.paths()[:, self.killing_times == len(self._tallies)]
         return self._average(calls.path_integrand(f, living))

@@ -83,17 +83,9 @@ class SmoothingRun(Report):
         return replace(estimate, caveat=_ONE_RUN)
 
     def means(self, f: StateFunction | None = None) -> Estimate:
-        """Estimate the mean of f(X_t) given all the potentials, at every time.
+        """Estimate the mean of f(X_t) given all the potentials, with time along the first axis.
 
-        Parameters
-        ----------
-        f : callable, optional
-            As for `Generation.mean`.
-
-        Returns
-        -------
-        Estimate
-            With time along the first axis.
+        By default f is the identity.
         """
         values = [calls.integrand(f, x, t) for t, x in enumerate(self._paths)]
         estimate = self._average(rows := np.stack(values, axis=1))
@@ -105,18 +97,10 @@ class SmoothingRun(Report):
         return tied(estimate, self, rows, SmoothingRun._average)
 
     def path_mean(self, f: StateFunction) -> Estimate:
-        """Estimate the mean of a function of the whole path.
+        """Estimate the mean of f(X_0, ..., X_T).
 
-        Parameters
-        ----------
-        f : callable
-            Maps the paths, indexed by time and then path, to one number or one array per path.
-            For the highest point of a scalar path, ``lambda x: x.max(axis=0)``.
-
-        Returns
-        -------
-        Estimate
-            The mean of f(X_0, ..., X_T).
+        f maps the paths, indexed by time and then path, to one number or one array per path. For
+        the highest point of a scalar path, it is ``lambda x: x.max(axis=0)``.
         """
         estimate = self._average(rows := calls.path_integrand(f, self._paths))
         doubt = next(filter(None, [] if self._doubts is None else self._doubts), None)
