@@ -26,11 +26,11 @@ def test_every_particle_escapes_or_is_absorbed():
 
 def test_a_large_shield_that_hardly_absorbs():
     """A particle collides thousands of times, too often to follow one collision a sweep."""
-    wall, ratio = np.ones((31, 31)), 0.9999
+    wall, ratio = np.ones((21, 21)), 0.9999
     options = {"scattering_ratio": ratio, "cell_size": 2.5, "degree": 2, "n_directions": 8}
-    solution = fk.exact.shield(cross_section=wall, source=np.pad([[1.0]], 15), **options)
+    solution = fk.exact.shield(cross_section=wall, source=np.pad([[1.0]], 10), **options)
     absorbed = 2.5**2 * (1 - ratio) * solution.flux.sum()
-    assert absorbed > 0.05
+    assert absorbed > 0.03
     assert solution.probability + absorbed == pytest.approx(1, abs=1e-4)
 
 

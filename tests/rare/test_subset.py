@@ -48,7 +48,12 @@ def test_correlated_marginals_far_in_the_tail():
     [
         (lambda x: np.ceil(3.5 - x[:, 0]), 2, stats.norm.sf(3.5)),
         (lambda x: np.minimum(4 - x[:, 0], 2.5), 2, stats.norm.sf(4)),
-        (lambda x: np.where(abs(x[:, 0] - 2) < 0.5, 2.0, 4 - x[:, 0]), 2, stats.norm.sf(4)),
+        pytest.param(
+            lambda x: np.where(abs(x[:, 0] - 2) < 0.5, 2.0, 4 - x[:, 0]),
+            2,
+            stats.norm.sf(4),
+            marks=pytest.mark.sweep,
+        ),
         (lambda x: np.where(x[:, 0] < 1, np.inf, np.maximum(3 - x[:, 0], 0)), 1, stats.norm.sf(3)),
         (lambda x: 1.0 * (x[:, 0] < 2), 1, stats.norm.sf(2)),
         (lambda x: 16 - x.sum(axis=1), [stats.binom(5, 0.4)] * 4, stats.binom.sf(15, 20, 0.4)),

@@ -19,7 +19,7 @@ def volatility():
     return model, exact.log_evidence, exact.mean()
 
 
-@pytest.mark.parametrize("problem", [nile, volatility])
+@pytest.mark.parametrize("problem", [pytest.param(nile, marks=pytest.mark.sweep), volatility])
 def test_95_per_cent_intervals_cover_95_per_cent(problem):
     model, *exact = problem()
     runs = fk.particle_filters(model, n_runs=N_RUNS, n_particles=4000, seed=seeded(1))
