@@ -87,9 +87,9 @@ class PathLaw(Report):
     def marginal(self, t: int) -> Floats:
         """Return the law of X_t given all the potentials. Negative t counts from the end."""
         t = self._time(t)
-        return tilt(
-            np.ones((1, len(self._log_shapes[t]))), self.flow.log_updated[t] + self._log_shapes[t]
-        )[0]
+        log_masses = self.flow.log_updated[t] + self._log_shapes[t]
+        masses = np.exp(log_masses - log_masses.max())
+        return masses / masses.sum()
 
     def mean(self, f: StateFunction | None = None, *, t: int) -> float | Floats:
         """Return the mean of f(X_t) given all the potentials. By default f is the identity."""
@@ -114,19 +114,9 @@ class PathLaw(Report):
         return paths[1:]
 
     def sample(self, n_particles: int, *, seed: Seed = None) -> Array:
-        """Draw independent paths from this law exactly, however small the evidence is.
+        """Draw independent paths exactly, however small the evidence is.
 
-        Parameters
-        ----------
-        n_particles : int
-            The number of paths.
-        seed : int, SeedSequence or Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        ndarray
-            The values of the states, indexed by time, then path.
+        The result holds the values of the states, indexed by time and then path.
         """
         values = [
             checked_states(self.model, t, len(self._log_shapes[t]))[indices]

@@ -136,34 +136,15 @@ class ImportanceRun(WatchedRun):
         return tied(estimate, self, values, ImportanceRun._average)
 
     def mean(self, f: StateFunction | None = None) -> Estimate:
-        """Estimate the mean of f(X_T) under the updated law, by the weighted average.
+        """Estimate the mean of f(X_T), by default of X_T, under the updated law.
 
-        Parameters
-        ----------
-        f : callable, optional
-            As for `Generation.mean`.
-
-        Returns
-        -------
-        Estimate
-            A ratio, with a bias of order 1 / N and an error bar by the delta method. NaN after
-            extinction.
+        The weighted average is a ratio, with a bias of order 1 / N and an error bar by the delta
+        method. It is NaN after extinction.
         """
         return self._average(calls.integrand(f, self.particles, len(self._tallies) - 1))
 
     def integral(self, f: StateFunction | None = None) -> Estimate:
-        """Estimate E[f(X_T) G_0 ... G_T] without bias.
-
-        Parameters
-        ----------
-        f : callable, optional
-            As for `mean`.
-
-        Returns
-        -------
-        Estimate
-            Zero, with no error bar, after extinction.
-        """
+        """Estimate E[f(X_T) G_0 ... G_T] without bias: zero, with no bar, after extinction."""
         values = calls.integrand(f, self.particles, len(self._tallies) - 1)
         if len(values) == 0:
             return self._extinct(np.zeros(values.shape[1:]))
@@ -171,12 +152,9 @@ class ImportanceRun(WatchedRun):
         return tied(families.total(terms, design_of(self.n_particles)), self)
 
     def paths(self) -> Array:
-        """Return all the paths, the killed ones too. Needs ``keep_paths=True``.
+        """Return all the paths, indexed by time and then path. Needs ``keep_paths=True``.
 
-        Returns
-        -------
-        ndarray
-            Indexed by time, then path. From its killing time on, a path stays where it died.
+        From its killing time on, a path stays where it died.
         """
         if self._paths is None:
             raise InputError("this run kept no paths: run it with keep_paths=True")
@@ -191,18 +169,9 @@ class ImportanceRun(WatchedRun):
         return paths
 
     def path_mean(self, f: Callable[[Array], ArrayLike]) -> Estimate:
-        """Estimate the mean of a function of the whole path. Needs ``keep_paths=True``.
+        """Do as `mean` for a function of the whole path. Needs ``keep_paths=True``.
 
-        Parameters
-        ----------
-        f : callable
-            Maps the living paths, indexed by time and then path, to one number or one array per
-            path.
-
-        Returns
-        -------
-        Estimate
-            Under the Feynman-Kac path law, with an error bar as for `mean`.
+        f maps the living paths, indexed by time and then path, to one number or one array per path.
         """
         living = self.paths()[:, self.killing_times == len(self._tallies)]
         return self._average(calls.path_integrand(f, living))
