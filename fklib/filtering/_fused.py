@@ -24,8 +24,8 @@ from fklib.filtering._options import Options
 from fklib.filtering._rao_blackwell import algorithm_for
 from fklib.filtering._records import Records
 from fklib.filtering._summaries import of_figures
-from fklib.kernels import forward as f, moments, offspring
-from fklib.kernels.addresses import COUNTER, LISTER, SELECTOR, WATCHER, address_of
+from fklib.kernels import forward as f, genealogy, moments, offspring
+from fklib.kernels.addresses import COUNTER, FOUNDER, LISTER, SELECTOR, SETTLER, WATCHER, address_of
 from fklib.kernels.blocks import BLOCK, count_blocks, stop_if_asked, useful_threads
 from fklib.kernels.program import NOTHING, Program, other_width
 from fklib.kernels.random import draw_key, draw_keys
@@ -61,8 +61,11 @@ def can_fuse(options: Options) -> bool:
     return offspring.most_children(size) <= BLOCK and not options.keep_history
 
 
-def point_to_scheme(counts: Indices, options: Options) -> None:
-    """Give the compiled loop the addresses of the resampling scheme."""
+def set_addresses(counts: Indices, options: Options) -> None:
+    """Give the compiled loop the addresses of its parts, which differ between processes."""
+    counts[f.SETTLER] = address_of(f.settle, SETTLER)
+    if counts[f.N_LEVELS]:
+        counts[f.FOUNDER] = address_of(genealogy.found_level, FOUNDER)
     if counter := options.scheme.counter:
         counts[f.SELECTOR] = address_of(offspring.select, LISTER)
         counts[f.COUNTER] = address_of(counter, COUNTER)
@@ -142,7 +145,7 @@ class FusedLoop:
         if tree is not None:
             counts[f.N_LEVELS], counts[f.SPACING], numbers[f.LOOK] = tree.settings()
         self.counts, self.numbers = np.array(counts, np.intp), np.array(numbers)
-        point_to_scheme(self.counts, options)
+        set_addresses(self.counts, options)
         self._arrays = (
             *(self.counts, self.numbers, self.weights, self.sums, self.links),
             *(np.empty((1, count_blocks(size), 3)), self.records),

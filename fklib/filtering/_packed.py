@@ -13,7 +13,7 @@ from fklib.estimate import Estimate
 from fklib.filtering._bootstrap import Bootstrap
 from fklib.filtering._feed import Calendar
 from fklib.filtering._filter_run import FilterRun
-from fklib.filtering._fused import FusedLoop, note_piece, point_to_scheme, require_moved, step_of
+from fklib.filtering._fused import FusedLoop, note_piece, require_moved, set_addresses, step_of
 from fklib.filtering._history import Link
 from fklib.filtering._loop import Step
 from fklib.filtering._pending import Pending, pending
@@ -126,7 +126,7 @@ class Packed:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         if self.now is not None:
-            point_to_scheme(live.parts(self.now.state)[0], self.algorithm.options)
+            set_addresses(live.parts(self.now.state)[0], self.algorithm.options)
 
     @property
     def time(self) -> int:

@@ -1,7 +1,8 @@
 """Call compiled code by its address.
 
 A time loop that is handed the addresses of a model's functions is compiled once, and kept on disk,
-for all models. Only the model's own few lines are compiled in the user's session.
+for all models. Only the model's own few lines are compiled in the user's session. A large kernel is
+called in this way too, since numba would otherwise compile it again inside each caller.
 """
 
 from collections.abc import Iterable
@@ -27,10 +28,13 @@ LISTER = types.Tuple([types.int64, types.float64])(
 )
 #: ``(key, block, out)``.
 FILLER = types.none(types.int64, types.int64, _FLAT)
-#: See `fklib.kernels.forward.watch`.
-WATCHER = types.none(
-    *(_FLAT, types.int64, types.intp[::1], _FLAT, _ROWS, _ROWS, types.intp[:, ::1]),
-    *(types.int32[:, ::1], _ROWS, _ROWS, _FLAT, _ROWS, _ROWS),
+_RUN = types.intp[::1], _FLAT, _ROWS, _ROWS, types.intp[:, ::1]
+_TREE = types.int32[:, ::1], _ROWS, _ROWS
+#: See `fklib.kernels.forward.watch`, `fklib.kernels.forward.settle` and `found_level`.
+WATCHER = types.none(_FLAT, types.int64, *_RUN, *_TREE, _FLAT, _ROWS, _ROWS)
+SETTLER = types.int64(*_RUN, types.float64[:, :, ::1], _ROWS, *_TREE)
+FOUNDER = types.int64(
+    types.int64, types.intp[::1], _FLAT, *[types.float64] * 2, types.int64, *_TREE
 )
 _ADDRESSES: dict[Any, int] = {}
 _LINKS: dict[str, tuple[Kernel, object]] = {}
@@ -102,6 +106,7 @@ def caller(signature: Any) -> Kernel:
 
 
 call_piece, call_selector, call_watcher = caller(PIECE), caller(SELECTOR), caller(WATCHER)
+call_settler, call_founder = caller(SETTLER), caller(FOUNDER)
 call_filler, call_counter, call_lister = caller(FILLER), caller(COUNTER), caller(LISTER)
 
 

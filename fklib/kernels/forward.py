@@ -16,9 +16,11 @@ from fklib.kernels import genealogy, moments
 from fklib.kernels.addresses import (
     as_row,
     as_words,
+    call_founder,
     call_lister,
     call_piece,
     call_selector,
+    call_settler,
     call_watcher,
     keep_alive,
     unowned,
@@ -33,7 +35,8 @@ from fklib.kernels.weights import add_up, exponentiate_block, shift_for
 # begin at the time FIRST.
 TIME, SIZE, SIDE, SELECTOR, N_LEVELS, SPACING, WEIGHING, FOUND_WIDTH, NEXT_BLOCK, FIRST = range(10)
 # For a scheme that counts children, of which WANTED are expected. Parents are kept from LAG_START.
-COUNTER, WANTED, MEASURES, LAG_START = range(10, N_COUNTS := 14)
+COUNTER, WANTED, MEASURES, LAG_START = range(10, 14)
+SETTLER, FOUNDER = range(14, N_COUNTS := 16)  # Addresses, as are SELECTOR and COUNTER.
 # Its floats. PAIRING is what one resampling adds to MERGING.
 LOG_TOTAL, ESS, LOG_SCALE, LOG_EVIDENCE, RESAMPLED, THRESHOLD, LOOK, CLOCK, PAIRING, MERGING = (
     range(10)
@@ -100,7 +103,7 @@ def _scale_block(block: int, size: int, carries: bool, weights: Floats, partial:
 
 
 @kernel
-def _settle(
+def settle(
     counts: Indices,
     numbers: Floats,
     weights: Floats,
@@ -140,8 +143,8 @@ def _settle(
         if numbers[CLOCK] > 0.999 and numbers[RESAMPLED]:
             numbers[CLOCK], tree = 0.0, (counts[N_LEVELS], maps, levels, readings)
             labels = links[counts[SIDE], :size]
-            found = genealogy.found_level(
-                t, labels, scaled, max(total, 1.0), numbers[MERGING], *tree
+            found = call_founder(
+                counts[FOUNDER], (t, labels, scaled, max(total, 1.0), numbers[MERGING], *tree)
             )
             counts[N_LEVELS], now[5] = found, True
     return GOING
@@ -288,7 +291,9 @@ def run(
             else:
                 call_piece(weigh, (*call, parents, x, log_g))
             _scale_block(block, size, t > 0 and not numbers[RESAMPLED], weights, partial)
-        status = _settle(counts, numbers, weights, sums, links, partial, records, *tree)
+        status = call_settler(
+            counts[SETTLER], (counts, numbers, weights, sums, links, partial, records, *tree)
+        )
         counts[NEXT_BLOCK], x = 0, states[new, : size * width]
         if watcher:
             call_watcher(
@@ -337,7 +342,9 @@ def settle_and_select(
                 block, size, counts[TIME] >= 0 and not numbers[RESAMPLED], weights, partial
             )
         tree = unowned(maps), unowned(levels), unowned(readings)
-        status = _settle(counts, numbers, weights, sums, links, partial, records, *tree)
+        status = call_settler(
+            counts[SETTLER], (counts, numbers, weights, sums, links, partial, records, *tree)
+        )
     if selects and status == GOING:
         _select(key, counts, numbers, weights, sums, links)
         old, new, ancestors = links[counts[SIDE]], links[1 - counts[SIDE]], links[ANCESTORS]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import hashlib
 import sys
 from collections.abc import Callable
@@ -40,6 +41,21 @@ def _with_jit(function: Kernel) -> Kernel:
     return enabled if numba.config.DISABLE_JIT else function
 
 
+def _without_collections(function: Kernel) -> Kernel:
+    """Pause the garbage collector, which would add a tenth to the time of compiling."""
+
+    def paused(*args: Any) -> Any:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            return function(*args)
+        finally:
+            if was_enabled:
+                gc.enable()
+
+    return paused
+
+
 def _unless_refused(function: Kernel) -> Kernel:
     def attempt(*args: Any) -> Any:
         try:
@@ -69,7 +85,7 @@ def _refuse_python(*args: Any) -> None:
 def jit(function: Kernel, **options: Any) -> Any:
     """Compile on first use, without the GIL, and keep nothing on disk."""
     compiled = _with_jit(numba.njit(**_OPTIONS | options))(function)
-    compiled.compile = _with_jit(compiled.compile)
+    compiled.compile = _with_jit(_without_collections(compiled.compile))
     if options.get("no_cpython_wrapper"):  # numba would let Python call it, and crash.
         compiled._insert, compiled._compile_for_args = (lambda *args: None), _refuse_python
     return compiled

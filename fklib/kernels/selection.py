@@ -156,7 +156,9 @@ def select_multinomial_in_a_block(
     key: int, weights: Floats, cumulative: Floats, out: Indices
 ) -> None:
     """Draw independent parents among few particles, without compiling the binomial draws."""
-    _multinomial_blocks(0, np.int64(1), weights, cumulative, np.full((1, 1), out.size), key, out)
+    _multinomial_blocks(
+        np.int64(0), np.int64(1), weights, cumulative, np.full((1, 1), out.size), key, out
+    )
 
 
 @kernel
@@ -165,7 +167,7 @@ def select_multinomial(key: int, weights: Floats, cumulative: Floats, out: Indic
     ends = np.empty((1, cumulative.size - 1), np.intp)
     ends[0, -1] = out.size
     _share_among_blocks(key, cumulative, ends)
-    _multinomial_blocks(0, ends.size, weights, cumulative, ends, key, out)
+    _multinomial_blocks(np.int64(0), ends.size, weights, cumulative, ends, key, out)
 
 
 @inline
@@ -173,7 +175,7 @@ def _select_strata(key: int, count: int, weights: Floats, cumulative: Floats, ou
     offsets = np.empty((1, count))
     for start in range(0, count, BLOCK):
         fill_uniform(key, start // BLOCK, offsets[0, start : start + BLOCK])
-    _strata_blocks(0, cumulative.size - 1, weights, cumulative, offsets, out)
+    _strata_blocks(np.int64(0), cumulative.size - 1, weights, cumulative, offsets, out)
 
 
 @kernel

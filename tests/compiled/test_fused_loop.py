@@ -76,6 +76,20 @@ def test_both_loops_give_the_same_run(name, resampling, n, threshold, monkeypatc
         assert (ours.method, ours.caveat) == (theirs.method, theirs.caveat)
 
 
+@pytest.mark.parametrize("name", ["compiled", "killed", "NumPy"])
+@pytest.mark.parametrize("resampling", fk.resampling.SCHEMES)
+@pytest.mark.parametrize(("n", "threshold", "lag"), [(2, None, 0), (300, None, 7), (300, 0.7, 200)])
+def test_both_loops_know_every_scheme_and_lag(name, resampling, n, threshold, lag):
+    options = {"n_particles": n, "resampling": resampling, "ess_threshold": threshold, "lag": lag}
+    plain = fk.particle_filter(MODELS[name](), collect=lambda _: None, seed=seeded(5), **options)
+    fused = fk.particle_filter(MODELS[name](), seed=seeded(5), **options)
+    for field in "particles", "eve", "ancestors", "population_sizes", "log_evidence_by_time":
+        np.testing.assert_array_equal(getattr(fused, field), getattr(plain, field))
+    for ours, theirs in (fused.log_evidence, plain.log_evidence), (fused.mean(), plain.mean()):
+        np.testing.assert_allclose(ours.std_error, theirs.std_error, rtol=1e-9)
+        assert (ours.method, ours.caveat) == (theirs.method, theirs.caveat)
+
+
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize(
     ("n", "resampling", "threshold"),
@@ -83,6 +97,7 @@ def test_both_loops_give_the_same_run(name, resampling, n, threshold, monkeypatc
         (1, "multinomial", None),
         (150, "multinomial", None),
         (300, "systematic", 0.5),
+        (120, "residual", 0.9),
         (4200, "multinomial", 0.8),
     ],
 )
