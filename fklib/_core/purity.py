@@ -76,14 +76,14 @@ def _parts(item: object, names: set[str]) -> Iterable[object] | None:
     if isinstance(item, type) or not hasattr(item, "__dict__") or hasattr(item, "__getattr__"):
         return None
     return [
-        *_members(item, {*names, "__call__", "__getitem__"}),
+        *_members(item, {*names, "__call__", "__getitem__", "__get__"}),
         *(vars(item).get(k) for k in names),
     ]
 
 
 def _members(item: object, names: set[str]) -> list[object]:
     fields = getattr(item, "_fields", ())
-    return [getattr(type(item), name, None) for name in names if name not in fields]
+    return [vars(kind).get(k) for kind in type(item).__mro__ for k in names if k not in fields]
 
 
 def is_pure(*functions: object) -> bool:

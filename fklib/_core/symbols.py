@@ -131,7 +131,16 @@ _FUNCTIONS: dict[object, Callable[..., object]] = {
     np.clip: _clip,
 }
 _AS_THEY_ARE = {np.sum, np.prod, np.mean, np.max, np.min, np.any, np.all, np.cumsum, np.diff}
-_AS_THEY_ARE |= {np.stack, np.column_stack, np.concatenate, np.ravel, np.roll, np.copy, np.outer}
+_AS_THEY_ARE |= {
+    np.stack,
+    np.column_stack,
+    np.concatenate,
+    np.ravel,
+    np.roll,
+    np.copy,
+    np.outer,
+    np.empty_like,
+}
 
 
 class _Traced:

@@ -54,7 +54,7 @@ def _move_name(model: object) -> str:
 def can_fuse(options: Options) -> bool:
     """Tell whether the compiled loop knows these options. It has one thread."""
     size, scheme = options.n_particles, options.scheme
-    if not isinstance(size, int) or scheme.draw is not None:
+    if not isinstance(size, int) or not (scheme.selectors or scheme.counter):
         return False
     if scheme.fixed_size:
         return useful_threads(size) < 2

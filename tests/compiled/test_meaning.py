@@ -112,7 +112,8 @@ def unassigned(rng, t, x, p):
 
 
 def age(rng, t, x, p):
-    x[1:] += x[:-1]
+    if x[0] > 0:  # Without a branch it would be unrolled, and do as NumPy does.
+        x[1:] += x[:-1]
     return x
 
 

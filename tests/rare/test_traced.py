@@ -183,7 +183,7 @@ def test_both_loops_keep_to_a_window_alike(name, options, n, monkeypatch):
     )
     for field in "particles", "eve", "population_sizes", "n_transitions", "n_capped":
         np.testing.assert_array_equal(getattr(fused, field), getattr(plain, field))
-    np.testing.assert_allclose(fused.weights, plain.weights, 1e-10)
+    np.testing.assert_allclose(fused.window_weights, plain.window_weights, 1e-10)
     for field in ["exit_tally", *{"tally"} & {*options}]:
         ours, theirs = getattr(fused, field), getattr(plain, field)
         np.testing.assert_allclose(

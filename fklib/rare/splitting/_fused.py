@@ -52,6 +52,8 @@ class FusedClimb:
     ) -> Stops | None:
         """Climb, and pass any records to ``note``. None if a path takes too many steps."""
         x, size, event, mover = particles.states, len(particles), self._event, self._mover
+        n_bytes = size * (120 + (150 if note else 40) * (3 + x[0].size))
+        require_memory(n_bytes, f"{size:,} particles", "use fewer, and pool several runs")
         clocks, states = np.empty((k.N_CLOCKS, size), np.intp), np.empty((3, x.size))
         clocks[k.LEAD], clocks[k.START] = lead, particles.times - lead
         clocks[k.ORDER] = clocks[k.START].argsort(kind="stable")
@@ -61,7 +63,9 @@ class FusedClimb:
         notes, status = np.empty((4 * size, 3 + x[0].size)) if note else _NO_NOTES, m.PAUSED
         while status in (m.PAUSED, m.FULL):
             if status == m.FULL:
-                require_memory(8 * notes.nbytes, "Remembering these paths", "use fewer particles")
+                require_memory(
+                    n_bytes + 5 * notes.nbytes, "Remembering these paths", "use fewer particles"
+                )
                 notes = np.concatenate([notes, notes])
             arrays = counts, clocks, states, heights, notes, self._tape, mover.parameters
             status = mover.run(
