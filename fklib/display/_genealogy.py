@@ -1,6 +1,6 @@
 """The family tree of a particle filter."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from fklib._core import calls
 from fklib._core.types import Array, Floats, StateFunction
-from fklib.display._style import COLOURS
+from fklib.display._style import COLOURS, styled
 from fklib.errors import InputError
 from fklib.filtering import FilterRun
 
@@ -37,7 +37,7 @@ def _heights(run: FilterRun, by: str, f: StateFunction | None) -> list[Floats]:
 
 
 def _draw(
-    ax: Axes, run: FilterRun, heights: list[Floats], members: list[Array], **style: Any
+    ax: Axes, run: FilterRun, heights: list[Floats], members: list[Array], **style: object
 ) -> None:
     """Join the chosen particles of each time to their parents."""
     strokes = []
@@ -49,13 +49,13 @@ def _draw(
             stroke = np.full((len(ends), 3, 2), np.nan)
             stroke[:, :2, 0], stroke[:, :2, 1] = (t - 1, t), ends
             strokes.append(stroke.reshape(-1, 2))
-    ax.add_collection(LineCollection(strokes, capstyle="round", **style), autolim=False)
+    lines = LineCollection(strokes, **styled(LineCollection, style, capstyle="round"))
+    ax.add_collection(lines, autolim=False)
     times = np.repeat(np.arange(len(members)), [chosen.sum() for chosen in members])
     places = np.concatenate([y[chosen] for y, chosen in zip(heights, members, strict=True)])
     ax.update_datalim(np.column_stack([times, places]))
     if sum(map(len, heights)) <= _MOST_DOTS:
-        shared: dict[str, Any] = {key: style.get(key) for key in ("color", "alpha", "zorder")}
-        ax.scatter(times, places, s=9, linewidths=0, **shared)
+        ax.scatter(times, places, s=9, linewidths=0, color=lines.get_color(), zorder=lines.zorder)
 
 
 def plot_genealogy(
@@ -66,7 +66,7 @@ def plot_genealogy(
     f: StateFunction | None = None,
     colour_by_eve: bool = False,
     dead_ends: bool = True,
-    **style: Any,
+    **style: object,
 ) -> None:
     """Join each particle to its parent, and pick out the ancestors of the last generation.
 
@@ -113,8 +113,8 @@ def plot_genealogy(
             colour = COLOURS.data if k < 0 else _FAMILIES[k]
             _draw(ax, run, heights, dead, color=colour, alpha=0.35, linewidth=0.6, zorder=1.5)
         if living[0].any():
-            defaults = {"color": _FAMILIES[max(k, 0)], "linewidth": 1.2, "zorder": 2}
-            _draw(ax, run, heights, living, **defaults | style)
+            look = styled(LineCollection, style, color=_FAMILIES[max(k, 0)], linewidth=1.2)
+            _draw(ax, run, heights, living, **look)
             style.pop("label", None)  # One entry in the legend, however many colours.
     ax.autoscale_view()
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

@@ -1,12 +1,14 @@
 """A learned importance function, and the routes that it has found."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.patches import StepPatch
 
 from fklib._core.inputs import as_count
-from fklib.display._style import COLOURS
+from fklib.display._style import COLOURS, styled
 from fklib.errors import InputError
 from fklib.rare import LearnedImportance
 
@@ -21,7 +23,7 @@ def plot_importance(
     what: Literal["committor", "visits"] = "committor",
     axes: tuple[int, int] = (0, 1),
     time: int = 0,
-    **style: Any,
+    **style: object,
 ) -> None:
     """Draw a learned committor, or the routes of successful paths, on a logarithmic scale.
 
@@ -67,8 +69,8 @@ def plot_importance(
         names = list(getattr(learned.event.chain, "state_names", None) or names)
     if len(edges) == 1:
         curve = np.where(table > 0, table, np.nan)
-        style = {"baseline": None, "color": COLOURS.estimate} | style
-        ax.stairs(curve, edges[0], **style)
+        look = styled(StepPatch, style, baseline=None, color=COLOURS.estimate)
+        ax.stairs(curve, edges[0], **look)
         ax.set(xlabel=names[0], ylabel=_LABELS[what], yscale="log")
         return
     if np.shape(axes) != (2,) or len(set(axes) & set(range(len(edges)))) != 2:
@@ -79,8 +81,7 @@ def plot_importance(
     table = table.max(axis=2) if what == "committor" else table.sum(axis=2)
     least = 0 if what == "committor" else table.max() / 10**_DECADES_OF_VISITS
     shown = np.ma.masked_less_equal(table, least)
-    style.setdefault("norm", "log")
-    mesh = ax.pcolormesh(edges[across], edges[up], shown, **style)
+    mesh = ax.pcolormesh(edges[across], edges[up], shown, **styled(QuadMesh, style, norm="log"))
     ax.figure.colorbar(mesh, ax=ax, label=_LABELS[what])
     ax.set(xlabel=names[across], ylabel=names[up])
     ax.grid(False)

@@ -1,18 +1,18 @@
 """Figures of fits, posteriors, forecasts and checks."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from fklib._core.tables import Labels
 from fklib._core.types import Array, Seed
 from fklib.display._plots import plot_band, plot_estimates
-from fklib.display._style import COLOURS, figure
+from fklib.display._style import COLOURS, figure, styled
 from fklib.errors import InputError
 from fklib.filtering import Forecast, PredictiveCheck, Summary, simulated_data
 from fklib.inference import IteratedFit, LikelihoodProfile, Posterior
@@ -241,7 +241,7 @@ def plot_trace(posterior: Posterior, names: Sequence[str] | None = None) -> Figu
     >>> fig = fd.plot_trace(posterior)
     """
     columns = _chosen(posterior, names)
-    layout: Any = {"squeeze": False, "sharex": "col", "sharey": "row", "width_ratios": [4, 1]}
+    layout = {"squeeze": False, "sharex": "col", "sharey": "row", "width_ratios": [4, 1]}
     fig, axes = figure(len(columns), 2, height=0.5 + 1.25 * len(columns), **layout)
     for (trace, side), (label, chains) in zip(axes, columns.items(), strict=True):
         bins = np.histogram_bin_edges(chains, 30)
@@ -300,7 +300,7 @@ def plot_forecast(
     *,
     times: ArrayLike | None = None,
     component: int | str | None = None,
-    **style: Any,
+    **style: object,
 ) -> None:
     """Draw a fan chart: the median, and a band between each pair of opposite quantiles.
 
@@ -340,11 +340,10 @@ def plot_forecast(
     x = np.arange(len(forecast.variance)) if steps is None else steps
     if times is not None or labels.timed:
         x = _positions(ax, labels, x) if times is None else np.asarray(times)
-    colour = style.pop("color", COLOURS.estimate)
-    label = style.pop("label", "median")
+    look = styled(Line2D, style, color=COLOURS.estimate, label="median")
     levels = list(curves)
     for low, high in zip(levels[: len(levels) // 2], levels[::-1], strict=False):
         named = f"{high - low:.0%} band" if low == levels[0] else None
-        plot_band(ax, x, curves[low], curves[high], color=colour, alpha=0.14, label=named)
+        plot_band(ax, x, curves[low], curves[high], color=look["color"], alpha=0.14, label=named)
     if len(levels) % 2:
-        ax.plot(x, curves[levels[len(levels) // 2]], color=colour, label=label, **style)
+        ax.plot(x, curves[levels[len(levels) // 2]], **look)

@@ -1,20 +1,22 @@
 """Layers that many figures share."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from fklib._core.types import Floats
-from fklib.display._style import COLOURS, figure
+from fklib.display._style import COLOURS, figure, styled
 from fklib.errors import InputError
 from fklib.estimate import Estimate
+from fklib.variance import Diagnostics
 
 
-def plot_band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, **style: Any) -> None:
+def plot_band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, **style: object) -> None:
     """Shade the region between two curves.
 
     Parameters
@@ -31,11 +33,11 @@ def plot_band(ax: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, **style: 
     >>> fig, ax = fd.figure()
     >>> fd.plot_band(ax, [0, 1], [-1, -2], [1, 2], label="90% band")
     """
-    defaults: dict[str, Any] = {"color": COLOURS.estimate, "alpha": 0.2, "linewidth": 0}
-    ax.fill_between(np.asarray(x), np.asarray(low), np.asarray(high), **defaults | style)
+    look = styled(Collection, style, color=COLOURS.estimate, alpha=0.2, linewidth=0)
+    ax.fill_between(np.asarray(x), np.asarray(low), np.asarray(high), **look)
 
 
-def plot_exact(ax: Axes, *curve: Any, **style: Any) -> None:
+def plot_exact(ax: Axes, *curve: ArrayLike, **style: object) -> None:
     """Draw an exact answer as a dashed black line.
 
     Parameters
@@ -52,15 +54,11 @@ def plot_exact(ax: Axes, *curve: Any, **style: Any) -> None:
     >>> fig, ax = fd.figure()
     >>> fd.plot_exact(ax, np.pi)
     """
-    defaults = {
-        "color": COLOURS.exact,
-        "linestyle": "--",
-        "linewidth": 1.1,
-        "label": "exact",
-        "zorder": 3,
-    }
-    draw: Any = ax.axhline if len(curve) == 1 else ax.plot
-    draw(*curve, **defaults | style)
+    look = styled(
+        Line2D, style, color=COLOURS.exact, linestyle="--", linewidth=1.1, label="exact", zorder=3
+    )
+    draw: Callable[..., object] = ax.axhline if len(curve) == 1 else ax.plot
+    draw(*curve, **look)
 
 
 def _limits(estimates: Estimate | Sequence[Estimate], level: float) -> Floats:
@@ -76,7 +74,7 @@ def plot_estimates(
     estimates: Estimate | Sequence[Estimate],
     *,
     level: float = 0.95,
-    **style: Any,
+    **style: object,
 ) -> None:
     """Draw estimates as points with confidence intervals.
 
@@ -99,8 +97,8 @@ def plot_estimates(
     >>> fd.plot_estimates(ax, [100, 400], [fk.Estimate(3.3, 0.2), fk.Estimate(3.1, 0.1)])
     """
     value, low, high = _limits(estimates, level)
-    defaults: dict[str, Any] = {"fmt": "o", "elinewidth": 1.2, "capsize": 2}
-    ax.errorbar(x, value, yerr=[value - low, high - value], **defaults | style)
+    look = styled(Line2D, style, fmt="o", elinewidth=1.2, capsize=2)
+    ax.errorbar(x, value, yerr=[value - low, high - value], **look)
 
 
 def plot_intervals(
@@ -143,7 +141,7 @@ def plot_intervals(
     ax.set_xlabel("run")
 
 
-def plot_diagnostics(run: Any) -> Figure:
+def plot_diagnostics(run: object) -> Figure:
     """Draw a run's effective size and the shape of its tails, to show when it went wrong.
 
     Parameters
@@ -163,7 +161,7 @@ def plot_diagnostics(run: Any) -> Figure:
     2
     """
     found = getattr(run, "diagnostics", run)
-    if not hasattr(found, "tail_shapes"):
+    if not isinstance(found, Diagnostics):
         raise InputError(f"run must have diagnostics, and a {type(run).__name__} has none")
     fig, (above, below) = figure(2, 1, sharex=True, height=3.8)
     bad, shapes = found.troubled_times, np.minimum(found.tail_shapes, 3)

@@ -1,9 +1,12 @@
 """The book's one plot style."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.artist import Artist
+from matplotlib.cbook import normalize_kwargs
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -68,6 +71,11 @@ _STYLE: dict[Any, Any] = {
     "legend.edgecolor": "none",
     "image.cmap": "cividis",
 }
+
+
+def styled(kind: type[Artist], style: Mapping[str, object], **defaults: object) -> dict[str, Any]:
+    """Lay a user's style over our defaults, whether it says ``linewidth`` or ``lw``."""
+    return defaults | normalize_kwargs(dict(style), kind)
 
 
 def use_style() -> None:

@@ -108,3 +108,16 @@ def test_a_group_of_checks_is_one_line_and_still_fails(monkeypatch):
         pass
     fd.check_that(True, label="Alone")
     assert len(shown) == 2
+
+
+def test_a_style_may_use_matplotlibs_short_names():
+    model = fk.models.StochasticVolatility([0.2, -1.1], rho=0.95, sigma=0.25, beta=0.5)
+    run = fk.particle_filter(model, n_particles=50, keep_history=True, seed=1)
+    _, (exact, band, tree, fan) = fd.figure(1, 4)
+    fd.plot_exact(exact, 1, c="red", ls=":", lw=3)
+    fd.plot_band(band, [0, 1], [0, 0], [1, 1], lw=3)
+    fd.plot_genealogy(tree, run, dead_ends=False, lw=3)
+    fd.plot_forecast(fan, fk.forecast(model, run, n_steps=2, seed=2), c="red", lw=3)
+    for line in (*exact.lines, *fan.lines):
+        assert (line.get_color(), line.get_linewidth()) == ("red", 3)
+    assert band.collections[0].get_linewidth() == tree.collections[0].get_linewidth() == 3

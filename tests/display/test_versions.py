@@ -7,6 +7,7 @@ from itertools import pairwise
 import matplotlib as mpl
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_rgb
 from matplotlib.text import Text
 from PIL import Image
@@ -112,3 +113,13 @@ def test_rendering_gives_one_image_and_leaves_the_figure_alone(monkeypatch, stat
     assert (fig.get_figwidth(), fig.axes[1].get_ylabel()) == (7.6, "")
     tag = image_tag(picture, "alt", hidden=True)
     assert (tag.count("<img"), tag.count("<source"), tag.count(" hidden>")) == (1, n_sources, 1)
+
+
+def test_the_light_picture_is_matplotlibs_own_at_every_resolution():
+    for dpi in (50, 80):  # A text that was measured at one must not serve the other.
+        own, ours = crowded(), crowded()
+        own.set_dpi(dpi)
+        (canvas := FigureCanvasAgg(own)).draw()
+        light, _ = light_and_dark(ours, draw_ink(ours, dpi))
+        gap = np.asarray(light, int) - np.asarray(canvas.buffer_rgba())[..., :3]
+        assert np.abs(gap).max() <= 4  # Rounding, where translucent layers overlap.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Control:
         return self.convert(*(widget.value for widget in self.widgets))
 
 
-def name_of(value: Any) -> str:
+def name_of(value: float | str) -> str:
     """Write a slider's value."""
     if isinstance(value, str):
         return value
@@ -38,17 +38,16 @@ def name_of(value: Any) -> str:
     return f"{int(value):,}" if float(value).is_integer() else f"{value:.4g}"
 
 
-def choose_scale(values: Sequence[Any], scale: str | None) -> str:
+def choose_scale(values: Sequence[float | str], scale: str | None) -> str:
     """Check a slider's scale, or find the one on which its values are most evenly spaced."""
     if scale not in (None, "linear", "log", "choice"):
         raise InputError(f"scale must be 'linear', 'log' or 'choice', not {scale!r}")
     numbers = all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
-    values = [value for value in values if value != np.inf] if numbers and scale != "choice" else []
-    if len(values) < 2 or not (np.isfinite(values).all() and np.ptp(values) > 0):
+    points = np.unique([float(v) for v in values if v != np.inf] if numbers else [])
+    if scale == "choice" or len(points) < 2 or not np.isfinite(points).all():
         if scale in ("linear", "log"):
             raise InputError(f"scale={scale!r} needs numbers, of which two are finite and unequal")
         return "choice"
-    points = np.unique(values)
     if points[0] <= 0:
         if scale == "log":
             raise InputError("scale='log' needs positive values")
@@ -65,7 +64,7 @@ def _look(label: str) -> dict[str, object]:
     }
 
 
-def choice(values: Sequence[object], first: int, label: str, **options: object) -> "Widget":
+def choice(values: Sequence[float | str], first: int, label: str, **options: object) -> "Widget":
     """Make a slider over the indices of some values."""
     import ipywidgets
 
@@ -73,7 +72,7 @@ def choice(values: Sequence[object], first: int, label: str, **options: object) 
     return ipywidgets.SelectionSlider(options=names, value=first, **_look(label), **options)
 
 
-def slider(values: Sequence[Any], start: Any, label: str, scale: str) -> Control:
+def slider(values: Sequence[float], start: float, label: str, scale: str) -> Control:
     """Make a slider over the range of some values, which reports when it is let go."""
     import ipywidgets
 

@@ -45,7 +45,7 @@ def _static(frames: list[bytes], names: list[str], first: int, label: str, alt: 
     return control + "".join(images)
 
 
-def _flip_book(frames: list[bytes], values: list[object], first: int, label: str) -> "Widget":
+def _flip_book(frames: list[bytes], values: list[float | str], first: int, label: str) -> "Widget":
     import ipywidgets
 
     control = choice(values, first, label)
@@ -77,7 +77,7 @@ def explore(
     label: str,
     caption: str,
     alt: str,
-    start: Any = None,
+    start: float | str | None = None,
     n_particles: int | None = None,
     n_range: tuple[int, int] | None = None,
     seed: Seed = None,

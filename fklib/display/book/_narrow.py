@@ -13,6 +13,8 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
+from fklib._core.types import Floats
+
 # In inches. On a screen of 390 pixels, this width shows 9-point text at 11 pixels.
 WIDTH = 4.0
 _MARGIN = 0.8  # What the ticks and the label of an axis take.
@@ -21,7 +23,7 @@ _PANEL_HEIGHT = 2.5
 _WORD = re.compile(r"(?:\$[^$]*\$|\S)+")
 
 
-def _inches(artist: Any) -> Any:
+def _inches(artist: Text | Legend) -> Floats:
     """Measure an artist's width and height."""
     return artist.get_window_extent().size / artist.figure.dpi
 
@@ -62,9 +64,8 @@ def _lower_legend(ax: Axes, legend: Legend, *, tick_depth: float = 0.25) -> floa
     ticks = ax.xaxis.get_major_ticks(1)
     has_ticks = ax.axison and any(tick.label1.get_visible() for tick in ticks)
     depth = tick_depth * has_ticks + (_inches(ax.xaxis.label)[1] + 0.05 if ax.get_xlabel() else 0)
-    figure: Any = ax.figure
     legend.set_loc("upper right")
-    legend.set_bbox_to_anchor((1, 0), offset_copy(ax.transAxes, figure, y=-depth))
+    legend.set_bbox_to_anchor((1, 0), offset_copy(ax.transAxes, ax.get_figure(root=True), y=-depth))
     legend.borderaxespad = 0.2
     _reflow(legend, WIDTH - _MARGIN, most=len(legend.get_texts()))
     return _inches(legend)[1]
@@ -78,12 +79,12 @@ def _is_marginal(panels: list[Any]) -> bool:
     return grid.get_geometry() == (1, 2) and shared and max(ratios) >= 2 * min(ratios)
 
 
-def _fitted_height(ax: Any) -> float:
+def _fitted_height(ax: Axes) -> float:
     """Return the height that a panel of fixed proportions needs, with its labels."""
     has_bar = any(other.get_label() == "<colorbar>" for other in ax.figure.axes)
     width = min(WIDTH - _MARGIN - _COLOUR_BAR * has_bar, 2.6 if len(ax.figure.axes) > 1 else WIDTH)
     labels = 0.3 * ax.axison + 0.25 * bool(ax.get_xlabel()) + 0.25 * bool(ax.get_title("left"))
-    return min(ax.get_aspect() * ax.get_data_ratio(), 1.5) * width + labels
+    return min(float(ax.get_aspect()) * ax.get_data_ratio(), 1.5) * width + labels
 
 
 def _stack(fig: Figure, panels: list[Any]) -> float:

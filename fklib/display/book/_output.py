@@ -10,14 +10,13 @@ from html import escape
 
 import cloudpickle
 from IPython.display import HTML, Code, display
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL.Image import Image
 
 from fklib._core.progress import building_book
 from fklib._core.report import html_table
 from fklib.display.book._narrow import make_narrow, mend
-from fklib.display.book._themes import draw_ink, light_and_dark
+from fklib.display.book._themes import Canvas, draw_ink, light_and_dark
 from fklib.errors import InputError
 
 _DPI = 170  # Sharp on a dense screen at the width of the page.
@@ -47,7 +46,7 @@ def _for_the_book(fig: Figure) -> _Picture:
     wide, narrow = cloudpickle.loads(stored), cloudpickle.loads(stored)
     light, dark = light_and_dark(wide, draw_ink(wide, _DPI))
     narrow.set_dpi(_DPI)
-    FigureCanvasAgg(narrow)  # Text is measured on it.
+    Canvas(narrow)  # Text is measured on it.
     stacked = make_narrow(narrow)
     ink = draw_ink(narrow, _DPI)
     if mend(narrow):

@@ -23,8 +23,10 @@ def _same(item: T) -> T:
     return item
 
 
-def _cached(function: Callable[..., object], options: dict[str, Any]) -> Callable[..., object]:
-    return functools.lru_cache(**options)(function)
+def _cached(
+    function: Callable[..., object], size: int | None, typed: bool
+) -> Callable[..., object]:
+    return functools.lru_cache(size, typed)(function)
 
 
 def _fill(cls: type, members: dict[str, object]) -> None:
@@ -57,7 +59,7 @@ class _Writer(cloudpickle.Pickler):
         if isinstance(item, CodeType):  # A copy would lose the lines that a traceback quotes.
             return self._share(item)
         if in_notebook and isinstance(item, _CACHED):
-            return _cached, (item.__wrapped__, item.cache_parameters())
+            return _cached, (item.__wrapped__, *item.cache_parameters().values())
         if isinstance(item, FunctionType) or type(item) in self.dispatch_table:
             return super().reducer_override(item)
         try:

@@ -4,20 +4,42 @@ Inverting a picture would turn orange to brown and swap blue with sky blue, and 
 those colours. So only the greys are inverted, and colour maps are left as they are.
 """
 
-from functools import cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Literal
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.colors import same_color
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from PIL import Image, ImageFilter
+
+from fklib._core.types import Array
 
 _DARK_PAPER = (18, 18, 18)  # The background of the book's dark theme.
 _DIMMING = 0.8  # Of a panel that keeps its white paper.
 _LEAST_LUMA = 0.5  # A darker colour is mixed with white, to stand out from the dark paper.
-# Shared, so that its cache serves every version and frame. Its kind is Matplotlib's to choose.
-_FORMULAS = RendererAgg(1, 1, 72).mathtext_parser
+_Kind = bool | Literal["TeX"]  # Whether a text is a formula.
+_ruler = cache(lambda dpi: RendererAgg(1, 1, dpi))
+
+
+@lru_cache(maxsize=4096)
+def _extent(dpi: float, text: str, font: FontProperties, kind: _Kind) -> tuple[float, float, float]:
+    return _ruler(dpi).get_text_width_height_descent(text, font, kind)
+
+
+class Canvas(FigureCanvasAgg):
+    """A canvas that shares measured texts and parsed formulas with every version and frame."""
+
+    def get_renderer(self) -> RendererAgg:
+        renderer, dpi = super().get_renderer(), self.figure.dpi
+        vars(renderer).update(
+            mathtext_parser=_ruler(dpi).mathtext_parser,
+            get_text_width_height_descent=lambda s, prop, ismath: _extent(
+                dpi, s, prop.copy(), ismath
+            ),
+        )
+        return renderer
 
 
 @cache
@@ -36,31 +58,36 @@ def _dark_inks() -> ImageFilter.Color3DLUT:
     return ImageFilter.Color3DLUT(len(steps), table.astype(np.float32).ravel())
 
 
-def draw_ink(fig: Figure, dpi: float) -> Image.Image:
+def draw_ink(fig: Figure, dpi: float) -> Array:
     """Draw a figure without its white paper, which it loses for good."""
     for paper in (fig.patch, *(ax.patch for ax in fig.axes)):
         if same_color(paper.get_facecolor(), "white"):
             paper.set_facecolor("none")
     fig.set_dpi(dpi)
-    canvas = FigureCanvasAgg(fig)
-    canvas.get_renderer().mathtext_parser = _FORMULAS
+    canvas = Canvas(fig)
     canvas.draw()  # Once: ``savefig`` would draw it twice.
-    return Image.fromarray(np.asarray(canvas.buffer_rgba()))
+    return np.asarray(canvas.buffer_rgba())
 
 
-def _on(paper: tuple[int, int, int], ink: Image.Image) -> Image.Image:
-    sheet = Image.new("RGB", ink.size, paper)
-    sheet.paste(ink, mask=ink)
-    return sheet
+def _on(paper: tuple[int, int, int], marks: Image.Image, inked: Array) -> Image.Image:
+    """Blend a row of marks with the paper, and put each back in its place."""
+    row = Image.new("RGB", marks.size, paper)
+    row.paste(marks, mask=marks)
+    sheet = np.full(inked.shape, np.array([*paper, 255], np.uint8).view(np.uint32))
+    sheet[inked] = np.frombuffer(row.tobytes("raw", "RGBX"), np.uint32)
+    return Image.frombytes("RGB", inked.shape[::-1], sheet.data, "raw", "RGBX")
 
 
-def light_and_dark(fig: Figure, ink: Image.Image) -> tuple[Image.Image, Image.Image]:
+def light_and_dark(fig: Figure, ink: Array) -> tuple[Image.Image, Image.Image]:
     """Return the two pictures of a figure that `draw_ink` has drawn."""
-    light, dark = _on((255, 255, 255), ink), _on(_DARK_PAPER, ink.filter(_dark_inks()))
+    inked = ink[..., 3] > 0  # Most of a figure is bare paper, which needs no work.
+    pixels = ink.view(np.uint32)[..., 0][inked]
+    marks = Image.frombytes("RGBA", (len(pixels), 1), pixels.data)
+    light = _on((255, 255, 255), marks, inked)
+    dark = _on(_DARK_PAPER, marks.filter(_dark_inks()), inked)
     for ax in fig.axes:
-        artists: list[Any] = [*ax.images, *ax.collections]
-        if any(artist.get_array() is not None for artist in artists):
+        if ax.images or any(layer.get_array() is not None for layer in ax.collections):
             left, bottom, right, top = map(round, ax.bbox.extents)
-            box = left, ink.height - top, right, ink.height - bottom
+            box = left, light.height - top, right, light.height - bottom
             dark.paste(light.crop(box).point(lambda level: round(_DIMMING * level)), box)
     return light, dark
