@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from tools.built_book import BUILD, ROOT
-from tools.run_chapters import RARE_COLLECTIONS, run, stale_chapters
+from tools.run_chapters import run, stale_chapters
 
 
 def main() -> int:
@@ -16,7 +16,8 @@ def main() -> int:
     os.environ["PATH"] = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     if status := run(stale_chapters()):
         return status
-    code = f"{RARE_COLLECTIONS}; from jupyter_book.cli.main import main; main()"
+    # Document trees are many small objects, which the collector would search too often.
+    code = "import gc; gc.set_threshold(100_000); from jupyter_book.cli.main import main; main()"
     options = "--warningiserror", "--keep-going", "--quiet"
     command = [sys.executable, "-c", code, "build", str(ROOT), *options]
     if status := subprocess.run(command, check=False).returncode:

@@ -29,7 +29,6 @@ from tools.built_book import (
     ROOT,
     ConversionError,
     Page,
-    article_of,
     classes,
     install_commands,
     notebook_name,
@@ -140,13 +139,13 @@ class Book:
         (listing,) = (page for page in pages() if page.name.endswith("/references"))
         self.references = {
             (f"{listing.name}.html", str(entry["id"])): entry.find_all("p")
-            for entry in article_of(listing.read()).select("div.citation")
+            for entry in listing.article().select("div.citation")
         }
 
     def read(self, name: str) -> tuple[Tag, dict[str, str]]:
         """Return a chapter's article, and the anchor in its notebook of each of its ids."""
         if name not in self._read:
-            article = article_of(self.chapters[name].read())
+            article = self.chapters[name].article()
             anchors = {str(tag["id"]): heading_anchor(tag) for tag in article.find_all(id=True)}
             self._read[name] = article, anchors
         return self._read[name]

@@ -1,6 +1,7 @@
 """Read the built HTML, from which the readers' notebooks and the PDF are both made."""
 
 import posixpath
+import re
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -35,12 +36,20 @@ class Page:
         """Whether the page's source is a notebook."""
         return (ROOT / f"{self.name}.ipynb").exists()
 
-    def read(self) -> BeautifulSoup:
-        """Parse the built page."""
+    def read(self) -> str:
+        """Return the built page."""
         path = HTML / f"{self.name}.html"
         if not path.exists():
             raise ConversionError(f"{path} is missing: build the book first")
-        return BeautifulSoup(path.read_text("utf-8"), "html.parser")
+        return path.read_text("utf-8")
+
+    def article(self) -> Tag:
+        """Parse the page's own content, without the marks that link to each heading."""
+        (html,) = re.findall(r'<article class="bd-article".*</article>', self.read(), re.S)
+        article = BeautifulSoup(html, "html.parser").article
+        for mark in article.find_all("a", class_="headerlink"):
+            mark.decompose()
+        return article
 
 
 def pages() -> list[Page]:
@@ -56,14 +65,6 @@ def pages() -> list[Page]:
     for part in toc["parts"]:
         found += walk(part["chapters"], part["caption"], 0)
     return found
-
-
-def article_of(soup: BeautifulSoup) -> Tag:
-    """Return a page's own content, without the marks that link to each heading."""
-    (article,) = soup.select("article.bd-article")
-    for mark in article.select("a.headerlink"):
-        mark.decompose()
-    return article
 
 
 def words(tag: Tag) -> str:

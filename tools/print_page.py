@@ -8,7 +8,7 @@ from html import escape
 import yaml
 from bs4 import BeautifulSoup, Tag
 
-from tools.built_book import HEADINGS, HTML, ROOT, Page, article_of, resolve, words
+from tools.built_book import HEADINGS, HTML, ROOT, Page, resolve, words
 
 OWN_STATIC = ROOT / "book" / "_static"
 # Folded code, sliders' other frames, pictures for phones, and lists that the contents replace.
@@ -43,9 +43,9 @@ def _local(page: Page, address: str) -> str:
     return (HTML / target[0]).as_uri() if target else address
 
 
-def _assets(page: Page, soup: BeautifulSoup) -> list[str]:
+def _assets(page: Page) -> list[str]:
     """List a page's style sheets and scripts. The theme's scripts would fold and darken it."""
-    kept = []
+    kept, soup = [], BeautifulSoup(page.read().partition("</head>")[0], "html.parser")
     for tag in soup.select("head link[rel=stylesheet], head script"):
         key = "href" if tag.name == "link" else "src"
         if tag.has_attr(key):
@@ -114,9 +114,8 @@ def print_page(pages: list[Page]) -> tuple[str, list[Entry]]:
     """Return the document, whose contents have no page numbers yet, and the contents' entries."""
     articles, assets, heads = {}, [], []
     for number, page in enumerate(pages):
-        soup = page.read()
-        assets += _assets(page, soup)
-        articles[page] = article = article_of(soup)
+        assets += _assets(page)
+        articles[page] = article = page.article()
         for tag in article.select(LEFT_OUT):
             tag.extract()
         for tag in article.select("details:not(.fk-check)"):

@@ -17,14 +17,24 @@ import nbformat
 import pytest
 from jupyter_cache import get_cache
 from jupyter_cache.base import CacheBundleIn
+from jupyter_client.provisioning import local_provisioner
 from nbval.plugin import IPyNbCell
 
 from tools.built_book import BUILD, ROOT
+from tools.warm_kernels import Launcher
 
 CACHE = BUILD / ".jupyter_cache"
-# Figures and document trees are many small objects, which the collector would search too often.
-RARE_COLLECTIONS = "__import__('gc').set_threshold(100_000)"
 _PASSED = pytest.StashKey[list[IPyNbCell]]()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtestloop(session: pytest.Session) -> Generator[None, object, object]:
+    """Fork the kernels, where that is safe, in each process that runs chapters."""
+    if sys.platform != "linux" or session.config.pluginmanager.has_plugin("dsession"):
+        return (yield)
+    with Launcher() as launcher, pytest.MonkeyPatch.context() as patch:
+        patch.setattr(local_provisioner, "launch_kernel", launcher.launch_kernel)
+        return (yield)
 
 
 @pytest.hookimpl(wrapper=True)
@@ -32,8 +42,6 @@ def pytest_runtest_call(item: IPyNbCell) -> Generator[None, None, None]:
     """Cache a chapter when the last of its cells has passed, and all those before it."""
     chapter, passed = item.parent, item.parent.stash.setdefault(_PASSED, [])
     client = chapter.kernel.kc
-    if item.cell_num == 0:
-        client.execute(RARE_COLLECTIONS, silent=True, reply=True)
     yield
     passed.append(item)
     if len(passed) == sum(cell.cell_type == "code" for cell in chapter.nb.cells):

@@ -158,10 +158,17 @@ def write_entries(app: Sphinx, error: Exception | None) -> None:
     (folder / "minisearch.js").write_text(f"/* MiniSearch\n{licence}*/\n{code}", "utf-8")
 
 
+def skip_sphinx_index(app: Sphinx) -> None:
+    """Spare Sphinx stemming every word for its own index, which no page loads."""
+    builder = app.builder
+    builder.load_indexer = builder.index_page = builder.dump_search_index = lambda *_: None
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     """Connect after the extensions that change a page's body."""
     if not _ENGINE.exists():
         raise ExtensionError("The search needs MiniSearch: run `make book`, or `npm install`.")
+    app.connect("builder-inited", skip_sphinx_index)
     app.connect("html-page-context", read_page, priority=900)
     app.connect("build-finished", write_entries)
     return {"parallel_read_safe": True}

@@ -4,8 +4,10 @@ import re
 import subprocess
 import sys
 
+import nbformat
 import pytest
 import yaml
+from jupyter_cache import get_cache
 
 from tests.project.test_book_sources import BOOK, text_of
 from tests.support import ROOT
@@ -132,3 +134,25 @@ def test_names_are_linked_and_wrong_ones_fail_the_build(tmp_path):
     found = re.findall(r'CASE (?:<a [^>]*href="#fklib\.([\w.]+))?', html)
     assert {text: target or None for text, target in zip(LINKS, found, strict=False)} == LINKS
     assert '<a class="fk-name" href="#fklib.particle_filter">' in html
+
+
+@pytest.mark.sweep
+def test_a_chapter_has_its_own_kernel_and_only_one_that_passes_is_cached(tmp_path):
+    cells = {
+        "a": ["import fklib, os\nfklib.mark = 1\nprint(os.getcwd())"],
+        "b": ["import fklib\nassert not hasattr(fklib, 'mark')", "1 / 0"],
+    }
+    for name, sources in cells.items():
+        notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, sources)))
+        nbformat.write(notebook, tmp_path / f"{name}.ipynb")
+    code = (
+        "import sys, pytest, tools.run_chapters as plugin; plugin.CACHE = sys.argv[1];"
+        "pytest.main(['--nbval-lax', '--nbval-current-env', sys.argv[2]], [plugin])"
+    )
+    command = [sys.executable, "-c", code, tmp_path / "cache", tmp_path]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout
+    assert "1 failed, 2 passed" in report
+    assert "ZeroDivisionError" in report
+    cache = get_cache(tmp_path / "cache")
+    (record,) = cache.list_cache_records()
+    assert cache.get_cache_bundle(record.pk).nb.cells[0].outputs[0].text.strip() == str(tmp_path)
