@@ -1,12 +1,17 @@
 import functools
+import gc
 import threading
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from tests.support import ROOT
 from tools.get_browser import on_path
+
+# Parsed pages and PDFs are many small objects, which the collector would search too often.
+gc.set_threshold(100_000)
 
 QUIET = [
     "--disable-quic",
@@ -19,7 +24,15 @@ QUIET = [
 @pytest.fixture(scope="session")
 def browser():
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=on_path(), args=[*QUIET, "--disable-gpu"])
+        options = {"executable_path": on_path(), "args": [*QUIET, "--disable-gpu"]}
+        with playwright.chromium.launch(**options) as browser:
+            yield browser
+
+
+@pytest.fixture(scope="session")
+def window(browser):
+    """A blank tab that keeps one window open, since a window costs more than a tab."""
+    return browser.new_context(viewport={"width": 1400, "height": 900}).new_page()
 
 
 class QuietHandler(SimpleHTTPRequestHandler):
@@ -57,9 +70,10 @@ def violations(page):
 
 
 @pytest.fixture
-def page(browser):
+def page(window):
     """A tab that can reach only the loopback address, and lists what else it tried."""
-    page = browser.new_page(viewport={"width": 1400, "height": 900})
+    context = window.context
+    page = context.new_page()
     page.set_default_timeout(120_000)
     page.outside = []
 
@@ -69,4 +83,9 @@ def page(browser):
 
     page.route(lambda url: not url.startswith("http://127.0.0.1:"), block)
     yield page
+    origin = "{0.scheme}://{0.netloc}".format(urlsplit(page.url))
     page.close()
+    context.unroute_all()
+    context.clear_permissions()
+    stored = {"origin": origin, "storageTypes": "all"}
+    context.new_cdp_session(window).send("Storage.clearDataForOrigin", stored)

@@ -18,14 +18,17 @@ REBOUND = "The names are gone."
 
 @pytest.fixture
 def lab(tmp_path):
-    """Serve a copy of the first chapter, up to its slider, and give its address.
+    """Serve the code of the first chapter, up to its slider, and give its address.
 
     A last cell rebinds the names that the widget uses.
     """
     notebook = nbformat.read(ROOT / "book/start/first-filter.ipynb", 4)
     last = next(i for i, cell in enumerate(notebook.cells) if "fd.explore(" in cell.source)
     later = nbformat.v4.new_code_cell(f"draw = recent = volatility = None\n{REBOUND!r}")
-    notebook.cells = [*notebook.cells[: last + 1], later]
+    code = [cell for cell in notebook.cells[: last + 1] if cell.cell_type == "code"]
+    for cell in code:  # An editor is dear to draw.
+        cell.metadata.jupyter = {"source_hidden": True}
+    notebook.cells = [*code, later]
     nbformat.write(notebook, tmp_path / "chapter.ipynb")
     folders = ("JUPYTER_RUNTIME_DIR", "JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR")
     env = os.environ | dict.fromkeys(folders, str(tmp_path / "jupyter")) | {"FKLIB_STATIC": ""}
@@ -38,6 +41,7 @@ def lab(tmp_path):
         "--LabApp.news_url=None",
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate",
         "--LabApp.extension_manager=readonly",
+        "--LanguageServerManager.autodetect=False",
     ]
     with subprocess.Popen(command, cwd=tmp_path, env=env) as server:
         try:
@@ -54,7 +58,7 @@ def lab(tmp_path):
 
 def test_the_controls_rerun_the_experiment(page, lab):
     # JupyterLab draws only what is in view.
-    page.set_viewport_size({"width": 1400, "height": 4000})
+    page.set_viewport_size({"width": 1000, "height": 2500})
     page.goto(lab)
     page.wait_for_function(
         "window.jupyterapp?.shell.currentWidget?.sessionContext?.session?.kernel?.status === 'idle'"

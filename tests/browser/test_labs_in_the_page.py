@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.project import lab_answers
 from tests.support import sampled
-from tools.built_book import HTML, article_of, pages, words
+from tools.built_book import HTML, pages, words
 from tools.lab_sources import labs
 
 SYSTEMATIC = labs()["systematic"]
@@ -49,7 +49,7 @@ def test_each_lab_stands_before_its_chapters_summary():
         after = html.partition(f'data-lab="{source.name}"')[2]
         assert re.search(r"<h2>(.*?)<", after)[1] == "Summary"
     (listing,) = (page for page in pages() if page.name == "book/start/labs")
-    items = [words(item) for item in article_of(listing.read()).select(".fk-lab-list li")]
+    items = [words(item) for item in listing.article().select(".fk-lab-list li")]
     assert {item.partition(", in ")[0] for item in items} == {s.lab.title for s in labs().values()}
 
 

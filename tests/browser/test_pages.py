@@ -91,6 +91,12 @@ def visit(page, url):
     return faults
 
 
+def visit_without_maths(page, url):
+    """The same, for a test that looks at no formula. Typesetting is half the cost of a visit."""
+    page.route("**/mathjax/**", lambda route: route.abort())
+    return visit(page, url)
+
+
 @pytest.mark.parametrize("name", PAGES)
 def test_a_pages_links_and_outputs(name):
     html = (HTML / f"{name}.html").read_text()
@@ -110,8 +116,7 @@ def test_a_pages_links_and_outputs(name):
     sampled(
         PAGES,
         "book/intro",
-        "book/start/first-filter",
-        "book/rare/doob",
+        "book/filters/algorithm",
         "book/appendix/api-filters",
         "book/appendix/results",
     ),
@@ -149,7 +154,7 @@ def test_page(page, site, violations, name):
 
 
 def test_a_slider_answers_the_keyboard(page, site):
-    visit(page, f"{site}book/start/first-filter.html")
+    visit_without_maths(page, f"{site}book/start/first-filter.html")
     figure = page.locator(".fk-explore").first
     before = figure.locator("img:visible").screenshot(), figure.locator("output").inner_text()
     figure.locator("input").press("ArrowRight")
@@ -158,7 +163,7 @@ def test_a_slider_answers_the_keyboard(page, site):
 
 
 def test_a_solution_unfolds_from_the_words_of_its_title(page, site):
-    faults = visit(page, f"{site}book/start/first-filter.html")
+    faults = visit_without_maths(page, f"{site}book/start/first-filter.html")
     solution = page.locator(".solution").first
     title, content = solution.locator("> p"), solution.locator("section").first
     assert title.inner_text().startswith("Solution to Exercise")
@@ -209,7 +214,7 @@ def test_a_figure_follows_the_width_and_the_theme_switch(page, site):
     fetched = []
     page.on("request", lambda request: request.url.endswith(".webp") and fetched.append(request))
     view(page, 390, "dark")
-    visit(page, f"{site}book/start/first-filter.html")
+    visit_without_maths(page, f"{site}book/start/first-filter.html")
     assert len(fetched) <= page.locator(".fk-figure img").count()  # One version of each.
     image = page.locator(".fk-figure img").first
     paper, narrow = paper_and_width(image)
@@ -227,7 +232,7 @@ def test_a_figure_follows_the_width_and_the_theme_switch(page, site):
 
 def test_folded_code_is_copied_as_it_was_written(page, site):
     view(page, 390, "light")
-    visit(page, f"{site}book/start/first-filter.html")
+    visit_without_maths(page, f"{site}book/start/first-filter.html")
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
     page.locator(".tag_from-scratch .copybtn").first.click()
     cells = json.loads((ROOT / "book/start/first-filter.ipynb").read_text())["cells"]

@@ -7,7 +7,7 @@ import pytest
 from pypdf import PdfReader
 
 from tools import build_pdf
-from tools.built_book import ConversionError, article_of, pages, words
+from tools.built_book import ConversionError, pages, words
 
 NAMES = "book/intro", "book/resampling/schemes", "book/appendix/references"
 CHOSEN = [page for page in pages() if page.name in NAMES]
@@ -27,7 +27,7 @@ def test_a_few_pages_print_as_a_book(browser, tmp_path):
     pdf = PdfReader(tmp_path / "book.pdf")
     texts = [letters(page.extract_text()) for page in pdf.pages]
     whole = "".join(texts)
-    articles = [article_of(page.read()) for page in CHOSEN]
+    articles = [page.article() for page in CHOSEN]
     for number, text in enumerate(texts[1:], 2):
         running_heads = "|".join(re.escape(letters(words(article.h1))) for article in articles)
         assert re.search(rf"^({running_heads})?{number}|{number}({running_heads})?$", text)

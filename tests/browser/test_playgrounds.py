@@ -244,7 +244,7 @@ def test_an_error_bar_that_fails_has_a_caveat_and_a_sound_one_has_none(each_run,
     assert far < 0.05
 
 
-@pytest.mark.parametrize("sea", [0, 300])
+@pytest.mark.parametrize("sea", sampled([0, 300], 300))
 def test_terrain(each_run, repeat, sea):
     settings = {"particles": 1000, "noise": 30, "sea": sea, "dataSet": 2}
     [(y, moves, exact)] = each_run("terrain", settings, "r => [r.y, r.moves, r.exact[15]]", 1)

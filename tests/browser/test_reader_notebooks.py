@@ -13,12 +13,12 @@ import nbformat
 import pytest
 
 from tests.project.test_installation import install, lend_kernels, run
-from tests.support import ROOT
+from tests.support import ROOT, sampled
 from tools.build_notebooks import Book, book_url, write_notebook
 from tools.built_book import (
     HTML,
     NOTEBOOKS,
-    article_of,
+    Page,
     notebook_name,
     pages,
     resolve,
@@ -31,6 +31,10 @@ from tools.serve import server_for
 
 CHAPTERS = [page for page in pages() if page.is_chapter]
 each_chapter = pytest.mark.parametrize("chapter", CHAPTERS, ids=lambda page: page.name)
+some_chapters = pytest.mark.parametrize(
+    "chapter", sampled(CHAPTERS, *CHAPTERS[::4]), ids=lambda page: page.name
+)
+article_of = cache(Page.article)
 
 
 @cache
@@ -58,12 +62,12 @@ def test_there_is_one_for_each_chapter():
     assert len(list(NOTEBOOKS.glob("*.ipynb"))) == len(list(ROOT.glob("book/*/*.ipynb")))
 
 
-@each_chapter
+@some_chapters
 def test_the_text_is_the_pages(chapter):
-    soup, name = chapter.read(), notebook_name(chapter.name)
-    button = soup.select_one("a.btn-download-source-button")["href"]
+    name = notebook_name(chapter.name)
+    button = re.search(r'<a href="([^"]*)"[^>]*btn-download-source-button', chapter.read())[1]
     assert resolve(chapter.name, button) == (f"notebooks/{name}", "")
-    article, prose = article_of(soup), prose_of(name)
+    article, prose = article_of(chapter), prose_of(name)
     assert "pip install" in cells_of(name)[0].source
     assert re.findall(r"\{[a-z:-]+\}`|(?:```|:::)\{.*|^\(\S+\)=$|^:\w+:", prose, re.M) == []
     for shown in article.select(".caption-number, .pasted-text"):
@@ -79,7 +83,7 @@ def test_the_text_is_the_pages(chapter):
     assert prose.count("\n### Exercise") == len(article.select("div.exercise"))
 
 
-@each_chapter
+@some_chapters
 def test_the_code_and_outputs_are_the_chapters(chapter):
     cells = [c for c in cells_of(notebook_name(chapter.name)) if c.metadata.get("tags") != ["lab"]]
     source = nbformat.read(ROOT / f"{chapter.name}.ipynb", 4).cells
@@ -89,7 +93,7 @@ def test_the_code_and_outputs_are_the_chapters(chapter):
     hidden = statements(c for c in source if "hide-input" in c.metadata.get("tags", []))
     assert set(hidden) & set(wanted) <= set(folded)
 
-    article, html = article_of(chapter.read()), outputs_of(cells, "text/html")
+    article, html = article_of(chapter), outputs_of(cells, "text/html")
     assert html.count("<img") == len(article.select(".fk-figure")) > 0
     assert html.count('class="fk-check"') == len(article.select(".fk-check")) > 0
     assert not re.search(r"<script|<input|<[^>]* (on\w+=|hidden[ >=])", re.sub('".*?"', "", html))
@@ -149,6 +153,9 @@ def own_site(tmp_path):
 
 def download(page, url, folder):
     """Press a chapter's notebook button."""
+    page.route(
+        "**/mathjax/**", lambda route: route.abort()
+    )  # Or the click waits for every formula.
     page.goto(url, wait_until="domcontentloaded")
     page.get_by_label("Download this page").click()
     with page.expect_download() as pending:
@@ -158,7 +165,11 @@ def download(page, url, folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "published"), [("book/models/flows", False), ("book/resampling/schemes", True)]
+    ("name", "published"),
+    [
+        ("book/models/flows", False),
+        pytest.param("book/resampling/schemes", True, marks=pytest.mark.sweep),
+    ],
 )
 def test_a_download_runs_by_its_own_instructions(
     page, own_site, tmp_path, monkeypatch, name, published
@@ -196,6 +207,14 @@ def test_a_download_runs_by_its_own_instructions(
     assert last.execution_count
 
 
+def test_a_published_notebook_links_the_wheel_and_the_pages(tmp_path, monkeypatch):
+    monkeypatch.setenv("FKLIB_BOOK_URL", "http://127.0.0.1/site/")
+    write_notebook(Book(), CHAPTERS[0], tmp_path)
+    text = (tmp_path / notebook_name(CHAPTERS[0].name)).read_text()
+    assert f"](http://127.0.0.1/site/notebooks/{wheel_name()})" in text
+    assert "](../" not in text
+
+
 def test_the_button_saves_a_notebook_from_a_page_on_disk(browser, tmp_path):
     with browser.new_page(offline=True) as page:
         path = download(page, (HTML / "book/models/flows.html").as_uri(), tmp_path)
@@ -203,7 +222,7 @@ def test_the_button_saves_a_notebook_from_a_page_on_disk(browser, tmp_path):
 
 
 def test_the_front_page_gives_the_wheel_and_the_notebooks_commands():
-    article = article_of(pages()[0].read())
+    article = pages()[0].article()
     (link,) = article.select("a[href$='.whl']")
     assert (HTML / resolve(pages()[0].name, link["href"])[0]).is_file()
     commands = link.find_next("pre").get_text()

@@ -11,7 +11,7 @@ from matplotlib.legend import Legend
 from matplotlib.offsetbox import VPacker
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
 from fklib._core.types import Floats
 
@@ -25,7 +25,7 @@ _WORD = re.compile(r"(?:\$[^$]*\$|\S)+")
 
 def _inches(artist: Text | Legend) -> Floats:
     """Measure an artist's width and height."""
-    return artist.get_window_extent().size / artist.figure.dpi
+    return np.array(artist.get_window_extent().size) / artist.figure.dpi
 
 
 def _wrap(text: Text, room: float, *, upright: bool = False) -> None:
@@ -65,7 +65,8 @@ def _lower_legend(ax: Axes, legend: Legend, *, tick_depth: float = 0.25) -> floa
     has_ticks = ax.axison and any(tick.label1.get_visible() for tick in ticks)
     depth = tick_depth * has_ticks + (_inches(ax.xaxis.label)[1] + 0.05 if ax.get_xlabel() else 0)
     legend.set_loc("upper right")
-    legend.set_bbox_to_anchor((1, 0), offset_copy(ax.transAxes, ax.get_figure(root=True), y=-depth))
+    below = ScaledTranslation(0, -depth, ax.figure.dpi_scale_trans)
+    legend.set_bbox_to_anchor((1, 0), ax.transAxes + below)
     legend.borderaxespad = 0.2
     _reflow(legend, WIDTH - _MARGIN, most=len(legend.get_texts()))
     return _inches(legend)[1]

@@ -34,7 +34,7 @@ class _Picture(bytes):
 
 def _encode(image: Image, quality: int = 88) -> _Picture:
     buffer = io.BytesIO()
-    image.save(buffer, "webp", quality=quality, method=1)
+    image.save(buffer, "webp", quality=quality, method=0)
     picture = _Picture(buffer.getvalue())
     picture.size, picture.versions = image.size, {}
     return picture
