@@ -54,6 +54,13 @@ def test_the_narrow_layout_stacks_the_panels_and_keeps_all_text_inside():
     )
 
 
+@pytest.mark.parametrize(("sharex", "order"), [(False, [0, 1, 2, 3]), ("col", [0, 2, 1, 3])])
+def test_a_grid_is_stacked_by_rows_unless_its_columns_share_their_ticks(sharex, order):
+    fig, axes = fd.figure(2, 2, sharex=sharex)
+    make_narrow(fig)
+    assert [ax.get_subplotspec().rowspan[0] for ax in axes.flat] == order
+
+
 def test_a_marginal_strip_stays_beside_its_panel():
     fig, (main, strip) = fd.figure(1, 2, width_ratios=[4, 1], sharey=True)
     strip.plot([0, 1], label="a label that is much wider than the strip")

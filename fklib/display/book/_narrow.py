@@ -94,6 +94,9 @@ def _stack(fig: Figure, panels: list[Any]) -> float:
         ax: (ax.get_subplotspec().colspan[0], ax.get_subplotspec().rowspan[0]) for ax in panels
     }
     order = sorted(set(places.values()))  # Twin axes have one place.
+    sharers = panels[0].get_shared_x_axes().get_siblings(panels[0])
+    if len({places.get(ax, order[0])[1] for ax in sharers}) == 1:
+        order.sort(key=lambda place: place[1])  # No column shares its ticks, so read by rows.
     height = min(fig.get_figheight() / panels[0].get_gridspec().nrows, _PANEL_HEIGHT)
     fixed = {places[ax]: _fitted_height(ax) for ax in panels if ax.get_aspect() != "auto"}
     heights = [fixed.get(place, height) for place in order]
