@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,14 @@ from fklib.kernels.blocks import thread_limit
 _ROUNDS, _LEAST_SECONDS = 5, 0.03
 
 
-def _best_time(job: Callable[[int], object]) -> float:
-    times = []
-    while sum(times) < _LEAST_SECONDS:
+def _best_time(job: Callable[[int], Any]) -> float:
+    """Time a job. One that chooses its own effort returns that too, and is timed for each unit."""
+    times, spent = [], 0.0
+    while spent < _LEAST_SECONDS:
         start = time.perf_counter()
-        job(len(times))
-        times.append(time.perf_counter() - start)
+        result = job(len(times))
+        spent += (seconds := time.perf_counter() - start)
+        times.append(seconds / (result[1] if isinstance(result, tuple) else 1))
     return min(times)
 
 
@@ -27,7 +30,7 @@ def measure(only: str = "") -> Iterator[Record]:
         for size in sizes if only in name else ():
             with thread_limit(1):
                 jobs = case(size)
-                answers = {way: float(job(0)) for way, job in jobs.items()}
+                answers = {way: float(np.ravel(job(0))[0]) for way, job in jobs.items()}
                 rounds = [
                     {way: _best_time(job) for way, job in jobs.items()} for _ in range(_ROUNDS)
                 ]

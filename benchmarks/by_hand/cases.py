@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from numpy.random import default_rng
@@ -15,13 +16,16 @@ from benchmarks.by_hand.models import (
     LINEARS,
     NOISE,
     RICKERS,
+    SIGNED,
     TOP,
     WALKS,
+    CompiledRicker,
     Ricker,
     Y,
     log_normal,
     offspring,
 )
+from fklib.inference import _smc_squared
 
 Jobs = dict[str, Callable[[int], Any]]
 SIZES = 200, 20_000
@@ -40,6 +44,41 @@ def _filter(n: int, models: Any = RICKERS, scheme: str = "systematic", **options
         lambda model, seed: fk.particle_filter(model, **options, seed=seed).log_evidence.value,
         models,
     )
+
+
+def _named(method: Any, by_hand: Any, n: int, quantity: str = "log_evidence") -> Jobs:
+    return _jobs(
+        by_hand,
+        lambda model, seed: getattr(method(model, n_particles=n, seed=seed), quantity).value,
+        RICKERS,
+    )
+
+
+def _multinomial(method: Any, n: int) -> Jobs:
+    return _named(method, partial(plain.run, Ricker(Y), n, pick=plain.SCHEMES["multinomial"]), n)
+
+
+def _guided(n: int) -> Jobs:
+    y = (returns := fk.datasets.pound_returns().values)[returns != 0][:100]
+    model = fk.models.StochasticVolatility(y, rho=0.95, sigma=0.25, beta=0.5)
+    options = {"n_particles": n, "resampling": "systematic"}
+    return _jobs(
+        partial(plain.guided, y, n),
+        lambda own, seed: fk.particle_filter(own, **options, seed=seed).log_evidence.value,
+        {"compiled": lambda: model.with_proposal("kunsch")},
+    )
+
+
+def _live(n: int) -> Jobs:
+    def ours(model: Any, seed: int) -> float:
+        live = fk.ParticleFilter(model, n_particles=n, resampling="systematic", seed=seed)
+        return [live.observe(y).mean().value for y in Y][-1]
+
+    def by_hand(rng: Any) -> float:
+        plain.run(Ricker(Y), n, rng, kept=(history := []))
+        return [w @ x for x, w in history][-1]
+
+    return _jobs(by_hand, ours, {way: partial(make, y=None) for way, make in RICKERS.items()})
 
 
 def _accept_reject(n: int) -> Jobs:
@@ -99,6 +138,75 @@ def _gibbs(n: int) -> Jobs:
     return _chain(fk.particle_gibbs, partial(plain.particle_gibbs, n, 60), n, 60)
 
 
+def _squared(n: int) -> Jobs:
+    def by_hand(rng: Any) -> tuple[float, int]:
+        def filtered(growths: Any) -> Any:
+            return np.array([plain.run(Ricker(Y, abs(each)), n, rng) for (each,) in growths])
+
+        found = plain.tempering(
+            filtered,
+            lambda x: np.where(abs(x[:, 0] - 0.5) < 0.5, 0, -np.inf),
+            rng.random((10, 1)),
+            rng,
+        )
+        return found[0], found[1] * len(Y)
+
+    def ours(build: Any, seed: int) -> tuple[float, int]:
+        def counting(model: Any, options: Any, rng: Any, stop: int, step: Any) -> Any:
+            steps.append(stop - (step.time + 1 if step else 0))
+            return advance(model, options, rng, stop, step)
+
+        steps, advance = [], _smc_squared.advance
+        with mock.patch.object(_smc_squared, "advance", counting):
+            found = fk.smc_squared(build, PRIOR, n_draws=100, n_particles=n, seed=seed)
+        return found.mean("growth").value, sum(steps)
+
+    return _jobs(by_hand, ours, {way: lambda make=make: make for way, make in RICKERS.items()})
+
+
+def _iterated(n: int) -> Jobs:
+    options = {"bounds": {"growth": (0, None)}, "n_starts": 1, "n_iterations": 50, "n_particles": n}
+    return _jobs(
+        partial(plain.iterated_filtering, n, 50),
+        lambda family, seed: fk.iterated_filtering(
+            family, Y, {"growth": (0.1, 1)}, **options, seed=seed
+        ).best.parameters["growth"],
+        {"compiled": lambda: CompiledRicker},
+    )
+
+
+def _tempering(n: int) -> Jobs:
+    def log_likelihood(x: Any) -> Any:
+        rows.append(len(x))
+        return -np.logaddexp(0, -x @ SIGNED.T).sum(axis=1)
+
+    def log_prior(x: Any) -> Any:
+        return -(x * x).sum(axis=1) / 2
+
+    def ours(_: None, seed: int) -> tuple[float, int]:
+        rows.clear()
+        laws = (lambda rng, size: rng.standard_normal((size, 4))), log_prior, log_likelihood
+        return fk.tempering_sampler(*laws, n_particles=n, seed=seed).mean().value[0], sum(rows)
+
+    rows: list[int] = []
+    return _jobs(
+        lambda rng: plain.tempering(log_likelihood, log_prior, rng.standard_normal((n, 4)), rng),
+        ours,
+        {"NumPy": lambda: None},
+    )
+
+
+def _subset(n: int) -> Jobs:
+    def g(z: Any) -> Any:
+        return 4.5 - z.sum(axis=1) / 10**0.5
+
+    def ours(_: None, seed: int) -> tuple[float, int]:
+        run = fk.subset_simulation(g, 10, n_particles=n, seed=seed)
+        return run.probability.value, run.n_evaluations
+
+    return _jobs(partial(plain.subset, g, 10, n), ours, {"NumPy": lambda: None})
+
+
 def _event(chain: Any) -> fk.RareEvent:
     return fk.RareEvent(chain, importance=lambda x: x, level=TOP, killed=lambda x: x <= 0)
 
@@ -110,6 +218,19 @@ def _splitting(n: int) -> Jobs:
         lambda chain, seed: (
             fk.multilevel_splitting(
                 _event(chain), levels, n_particles=n, seed=seed
+            ).probability.value
+        ),
+        WALKS,
+    )
+
+
+def _fixed(n: int) -> Jobs:
+    levels = np.arange(2, TOP + 1, 2)
+    return _jobs(
+        partial(plain.fixed, levels, 3, n),
+        lambda chain, seed: (
+            fk.fixed_splitting(
+                _event(chain), levels, n_copies=3, n_particles=n, seed=seed
             ).probability.value
         ),
         WALKS,
@@ -150,11 +271,24 @@ CASES: dict[str, tuple[Callable[[int], Jobs], tuple[int, int]]] = {
     **{f"Filter, {name}": (partial(_filter, scheme=name), SIZES) for name in plain.SCHEMES},
     "Filter, with `lag`": (partial(_filter, lag=10), SIZES),
     "Filter, states as arrays": (partial(_filter, models=LINEARS), SIZES),
+    "Filter, Künsch's proposal": (_guided, SIZES),
+    "Live filter": (_live, SIZES),
+    "Twisted filter": (lambda n: _named(fk.twisted_filter, partial(plain.twisted, n), n), SIZES),
+    "Importance-resampling filter": (partial(_multinomial, fk.importance_resampling_filter), SIZES),
     "Accept-reject filter": (_accept_reject, SIZES),
     "Smoothing": (_smooth, (200, 5000)),
     "Forecast": (_forecast, SIZES),
     "PMMH": (_pmmh, (100, 2000)),
     "Particle Gibbs": (_gibbs, (50, 1000)),
+    "SMC², for each step of a filter": (_squared, (100, 1000)),
+    "Iterated filtering": (_iterated, (200, 2000)),
+    "Tempering, for each evaluation": (_tempering, (500, 10_000)),
+    "Importance sampling": (
+        lambda n: _named(fk.importance_sampling, partial(plain.independent_paths, Ricker(Y), n), n),
+        SIZES,
+    ),
+    "Subset simulation, for each evaluation": (_subset, (500, 20_000)),
+    "Fixed splitting": (_fixed, SIZES),
     "Multilevel splitting": (_splitting, SIZES),
     "Adaptive splitting": (_adaptive, SIZES),
     "Weight Windows": (_windows, SIZES),

@@ -1,4 +1,4 @@
-"""The problems, each written in NumPy and for `fklib.compile_model`. None was used for tuning."""
+"""The problems, each written in NumPy and for `fklib.compile_model`."""
 
 import math
 from typing import Any
@@ -49,7 +49,7 @@ class Ricker(fk.StateSpaceModel):
         return x + NOISE * rng.standard_normal(len(x))
 
 
-_Ricker = fk.compile_model(
+CompiledRicker = fk.compile_model(
     lambda rng, p: rng.normal(0, 0.5),
     lambda rng, t, x, p: rng.normal(grown(x, p.growth), SIGMA),
     observe=lambda t, x, p: fk.laws.Normal(x, NOISE),
@@ -58,12 +58,13 @@ _Ricker = fk.compile_model(
 )
 Y = Ricker().simulate(100, seed=0)[1]
 RICKERS = {
-    "NumPy": lambda growth=GROWTH: Ricker(Y, growth),
-    "compiled": lambda growth=GROWTH: _Ricker(Y, growth=growth),
+    "NumPy": lambda growth=GROWTH, y=Y: Ricker(y, growth),
+    "compiled": lambda growth=GROWTH, y=Y: CompiledRicker(y, growth=growth),
 }
 
 MIXING = 0.5 * np.eye(4) + 0.1
 VECTORS = np.random.default_rng(0).normal(size=(50, 4))
+SIGNED = VECTORS + 0.3  # The covariates of a logistic regression, times the signs of the outcomes.
 
 
 class Linear(fk.StateSpaceModel):

@@ -1,5 +1,6 @@
 """The algorithms in plain NumPy, with no checks and no error bars. Each returns one number."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,50 @@ def run(model: Any, n: int, rng: Any, pick: Any = systematic, kept: Any = None) 
         if kept is not None:
             kept.append((x, w))
         x = model.sample_transition(rng, t + 1, x[pick(rng, w, n)])
+    return total
+
+
+def independent_paths(model: Any, n: int, rng: Any) -> float:
+    """Weigh paths, with no resampling."""
+    x, log_w = model.sample_initial(rng, n), np.zeros(n)
+    for t, y in enumerate(model.y):
+        log_w += model.log_likelihood(t, x, y)
+        x = model.sample_transition(rng, t + 1, x)
+    return log_w.max() + np.log(np.exp(log_w - log_w.max()).mean())
+
+
+def guided(y: Any, n: int, rng: Any) -> float:
+    """Filter the volatility with Künsch's proposal."""
+    mean, variance, total = np.zeros(n), 0.25**2 / (1 - 0.95**2), 0.0
+    for square in (y / 0.5) ** 2:
+        delta = np.maximum(-0.5, (np.log(square) - mean) / (4 + variance))
+        x = mean + variance * delta + variance**0.5 * rng.standard_normal(n)
+        w = np.exp(delta * (variance * delta / 2 + mean - x) - (x + square * np.exp(-x)) / 2)
+        total += np.log((mass := w.sum()) / n / (0.5 * np.sqrt(2 * np.pi)))
+        mean, variance = 0.95 * x[systematic(rng, w / mass, n)], 0.25**2
+    return total
+
+
+def twisted(n: int, rng: Any) -> float:
+    """Fit log psi = b x - a x^2 / 2 three times, to pilots, and then filter."""
+    a, b = np.zeros((2, len(Y) + 1))
+
+    def log_ahead(t: int, m: Any, v: float) -> Any:
+        return ((m / v + b[t]) ** 2 / (1 / v + a[t]) - m * m / v - np.log1p(a[t] * v)) / 2
+
+    for k, size in enumerate([min(max(n, 200), 1000)] * 4 + [n]):
+        m, v, seen = np.zeros(size), 0.25, []
+        total = log_ahead(0, 0.0, v)
+        for t, y in enumerate(Y):
+            narrow = 1 / (1 / v + a[t])
+            x = narrow * (m / v + b[t]) + narrow**0.5 * rng.standard_normal(size)
+            seen.append((x, m := grown(x), log_g := log_normal(y - x, NOISE)))
+            w = np.exp(log_g + log_ahead(t + 1, m, v := SIGMA**2) - x * (b[t] - a[t] * x / 2))
+            total += np.log((mass := w.sum()) / size)
+            m = m[systematic(rng, w / mass, size)]
+        for t, (x, m, log_g) in reversed(list(enumerate(seen if k < 3 else []))):
+            terms = np.column_stack([-x * x / 2, x, np.ones(size)])
+            a[t], b[t], _ = np.linalg.lstsq(terms, log_g + log_ahead(t + 1, m, v), rcond=None)[0]
     return total
 
 
@@ -134,8 +179,54 @@ def particle_gibbs(n: int, n_draws: int, rng: Any) -> float:
     return np.mean(draws)
 
 
+def tempering(log_likelihood: Any, log_prior: Any, x: Any, rng: Any) -> tuple[float, int]:
+    """Climb ten temperatures, with five random steps at each. Also count the evaluations."""
+    n, now, ladder = len(x), log_likelihood(x), np.linspace(0, 1, 11) ** 3
+    for before, beta in itertools.pairwise(ladder):
+        w = np.exp((beta - before) * (now - now.max()))
+        x, now = x[kept := systematic(rng, w / w.sum(), n)], now[kept]
+        step, prior = 2.4 * x.std(axis=0) / x.shape[1] ** 0.5, log_prior(x)
+        for _ in range(5):
+            new = x + step * rng.standard_normal(x.shape)
+            value, new_prior = log_likelihood(new), log_prior(new)
+            taken = np.log(rng.random(n)) < beta * (value - now) + new_prior - prior
+            x[taken], now[taken], prior[taken] = new[taken], value[taken], new_prior[taken]
+    return x[:, 0].mean(), 51 * n
+
+
+def iterated_filtering(n: int, n_passes: int, rng: Any) -> float:
+    """Let the logarithm of the growth wander, ever less, from pass to pass."""
+    theta = np.log(rng.uniform(0.1, 1, n))
+    for sd in 0.02 * 0.5 ** (np.arange(n_passes) / 50):
+        x = 0.5 * rng.standard_normal(n)
+        for y in Y:
+            w = np.exp(log_normal(y - x, NOISE))
+            theta = theta[kept := systematic(rng, w / w.sum(), n)] + sd * rng.standard_normal(n)
+            x = grown(x[kept], np.exp(theta)) + SIGMA * rng.standard_normal(n)
+    return np.exp(theta.mean())
+
+
+def subset(g: Any, d: int, n: int, rng: Any) -> tuple[float, int]:
+    """Keep a tenth at each level, and grow chains from them. Also count the evaluations."""
+    values, probability, count = g(z := rng.standard_normal((n, d))), 1.0, n
+    while (level := np.partition(values, n // 10 - 1)[n // 10 - 1]) > 0:
+        chains = [(z[kept := np.argsort(values)[: n // 10]], values[kept])]
+        for _ in range(9):
+            old, now = chains[-1]
+            found = g(new := 0.8 * old + 0.6 * rng.standard_normal(old.shape))
+            chains.append(
+                (
+                    np.where((taken := found <= level)[:, None], new, old),
+                    np.where(taken, found, now),
+                )
+            )
+        z, values = map(np.concatenate, zip(*chains, strict=True))
+        probability, count = probability / 10, count + 9 * (n // 10)
+    return probability * np.mean(values <= 0), count
+
+
 def _climb(x: Any, level: float, rng: Any) -> Any:
-    arrived = []
+    arrived = [x[:0]]
     while len(x):
         arrived.append(x[x >= level])
         x = x[(x > 0) & (x < level)]
@@ -151,6 +242,14 @@ def multilevel(levels: Any, n: int, rng: Any) -> float:
         probability *= len(x) / n
         x = rng.choice(x, n)
     return probability
+
+
+def fixed(levels: Any, copies: int, n: int, rng: Any) -> float:
+    """Split each survivor into the same number of copies."""
+    x = np.ones(n)
+    for level in levels[:-1]:
+        x = _climb(x, level, rng).repeat(copies)
+    return len(_climb(x, levels[-1], rng)) / n / copies ** (len(levels) - 1)
 
 
 def adaptive(n: int, rng: Any) -> float:
