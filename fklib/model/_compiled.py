@@ -19,7 +19,8 @@ from fklib.kernels.program import NOTHING, Program, words
 from fklib.kernels.random import draw_key
 from fklib.laws import require_support
 from fklib.model._data import Data
-from fklib.model._specification import Specification, compiler
+from fklib.model._reading import may_read
+from fklib.model._specification import Specification
 from fklib.model._state_space import StateSpaceModel
 
 _Function = Callable[..., object]
@@ -298,17 +299,16 @@ class CompiledStateSpaceModel(CompiledChain, StateSpaceModel):
     @property
     def _initial_only(self) -> set[str]:
         """The parameters that no function but ``sample_initial`` reads."""
-        read = {name: set(compiler().attributes(f)) for name, f in self._code.functions.items()}
+        read = {name: may_read(f, self._values) for name, f in self._code.functions.items()}
         first = read.pop("sample_initial")
         read.pop("log_initial_density", None)
-        return (self._values.keys() & first).difference(*read.values())
+        return first.difference(*read.values())
 
     @property
     def _unread(self) -> set[str]:
-        """The parameters that no function names."""
-        return set(self._values).difference(
-            *map(compiler().attributes, self._code.functions.values())
-        )
+        """The parameters that no function reads."""
+        read = (may_read(f, self._values) for f in self._code.functions.values())
+        return set(self._values).difference(*read)
 
     def _swarm(
         self, names: Sequence[str], lower: Floats, upper: Floats, sd: Floats, start: Floats

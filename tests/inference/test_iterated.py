@@ -10,6 +10,7 @@ import pytest
 
 import fklib as fk
 from fklib import display as fd
+from fklib.model._reading import may_read
 from tests.inference.problems import InNumPy, Irregular, Reverting
 from tests.support import assert_agrees, rng_for, seeded
 
@@ -30,7 +31,7 @@ def search(box, seed=1, fixed=None, **options):
     return fk.iterated_filtering(Surface, [0, 0], box, fixed=rest, seed=seeded(seed), **options)
 
 
-@pytest.mark.parametrize("case", range(2))
+@pytest.mark.parametrize("case", [pytest.param(0, marks=pytest.mark.sweep), 1])
 def test_the_maximum_and_a_profile_on_irregular_dates(case):
     problem = Irregular(rng_for(1, case), 40)
     fit = fk.iterated_filtering(
@@ -84,6 +85,36 @@ def test_starts_that_die_out_do_not_stop_the_others():
     assert fit.best.parameters["a"] == pytest.approx(2, abs=0.03)
     with pytest.raises(fk.InputError, match="died out"):
         search({"a": (30, 31)}, fixed={"wall": 4})
+
+
+def _unpacking(t, x, y, p):
+    a, b = p
+    return -50 * ((a - 2) ** 2 + (b - p[0]) ** 2)
+
+
+def _named(p, x):
+    return p.a * x
+
+
+def _indexed(x, p):
+    return p[1] * x
+
+
+def test_parameters_may_be_read_by_position():
+    family = fk.compile_model(lambda rng, p: p.a, lambda rng, t, x, p: x, _unpacking)
+    box = {"a": (0, 3), "b": (0, 3)}
+    fit = fk.iterated_filtering(family, [0, 0], box, n_starts=1, n_particles=100, seed=seeded(4))
+    assert fit.best.parameters == pytest.approx({"a": 2, "b": 2}, abs=0.1)
+    assert not fit.model._initial_only
+    for function, read in (
+        (lambda x, p: p[0], "ab"),
+        (lambda x, p: sum(p), "ab"),
+        (lambda x, p: _indexed(x, p), "ab"),
+        (lambda x, p: _named(p, x) + p[1], "ab"),
+        (lambda x, p: _named(p, x), "a"),
+        (lambda x, p: x[0] * p.b, "b"),
+    ):
+        assert may_read(function, "ab") == set(read)
 
 
 def test_an_executor_changes_nothing():
