@@ -2,19 +2,20 @@
 
 import copy
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fklib._core.memory import require_memory
+from fklib._core.particles import Particles
 from fklib._core.states import coordinates
 from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Mask, Rng
 from fklib.errors import InputError
-from fklib.filtering import Bootstrap, Step
+from fklib.filtering import Bootstrap, Selection, Step
 from fklib.moves import Effort, Hierarchy, Mixing, Proposals, Renewal, dimension, shape_of, tuned
-from fklib.samplers._tempering import Cloud, Metropolis, as_step_sizes
+from fklib.samplers._tempering import NO_STEP, Cloud, Metropolis, as_step_sizes
 
 _ACCEPTANCE = 0.3  # Between the best rates of a random walk in one dimension and in many.
 _SMALLEST_RISE = 1e-300
@@ -52,7 +53,7 @@ class Rung(NamedTuple):
 
     proposals: Proposals | None
     moves: list[tuple[str, float]]
-    step: Any
+    step: Floats
     n_walks: int
 
     @property
@@ -70,13 +71,13 @@ class Rung(NamedTuple):
 class Ladder:
     """A model for one run, which carries each particle's prior and likelihood along."""
 
+    cloud: Cloud
     tunes = False
     largest = 0  # The size of the run that this one is a pilot for.
 
     def __init__(self, moves: Metropolis, temperatures: list[float], rungs: list[Rung]) -> None:
         self.moves, self.temperatures, self.rungs = moves, temperatures, rungs
         self.n_steps = len(temperatures)
-        self.cloud: Any = None
         self.mixing: list[Mixing] = []
 
     def sample_initial(self, rng: Rng, size: int) -> Array:
@@ -97,14 +98,14 @@ class Ladder:
 
         return Renewal(proposals, _rows(x), self.cloud.log_likelihood, judge)
 
-    def walk(self, rng: Rng, t: int, step: Any) -> float:
+    def walk(self, rng: Rng, t: int, step: Floats) -> float:
         """Propose to each particle a step. Return the part that accepts."""
         self.cloud, accepted = self.moves._move(rng, t, self.temperatures[t], self.cloud, step)
-        return float(accepted.mean())
+        return np.count_nonzero(accepted) / len(accepted)
 
-    def note_walk(self, t: int, start: Cloud) -> None:
+    def note_walk(self, t: int, before: Floats) -> None:
         """Note the memory of the log target, which states of any type have."""
-        before, after = (each.log_target(self.temperatures[t]) for each in (start, self.cloud))
+        after = self.cloud.log_target(self.temperatures[t])
         known = len(before) > 2 and np.isfinite(before).all() and np.ptp(before) * np.ptp(after) > 0
         memory = float(np.corrcoef(before, after)[0, 1]) if known else math.nan
         self.mixing.append(Mixing(memory, memory))
@@ -113,7 +114,7 @@ class Ladder:
         """Make the moves of time t."""
         proposals, moves, step, n_walks = self.rungs[t - 1]
         if proposals is None:
-            before = self.cloud
+            before = self.cloud.log_target(self.temperatures[t])
             for _ in range(n_walks):
                 self.walk(rng, t, step)
             self.note_walk(t, before)
@@ -136,17 +137,19 @@ class Carrying(Bootstrap):
 
     model: Ladder
 
-    def propagate(self, rng: Rng, t: int, parents: Any, chosen: Any) -> Step:
+    def propagate(self, rng: Rng, t: int, parents: Particles, chosen: Selection) -> Step:
         """Move and weigh."""
         if t:
             known = (column[parents.ancestors] for column in self.model.cloud[1:])
-            self.model.cloud = Cloud(parents.states, *known)
+            self.model.cloud = Cloud(parents.states.copy(), *known)  # The moves change it.
         return super().propagate(rng, t, parents, chosen)
 
 
 @trusted
 class Tuner(Ladder):
     """A ladder that fills in each setting left open from the particles that it meets."""
+
+    _weighed: Cloud  # Before the last resampling.
 
     def __init__(
         self,
@@ -167,7 +170,6 @@ class Tuner(Ladder):
         self.jumps = self.tunes_steps and n_moves is None
         self.n_steps, self.n_moves, self.acceptance_rates = 0, n_moves, list[float]()
         self._scale, self._shape, self._sizes = 1.0, np.empty(0), dict[str, float]()
-        self._weighed: Any = None
 
     def sample_initial(self, rng: Rng, size: int) -> Array:
         """Draw from the prior."""
@@ -189,7 +191,7 @@ class Tuner(Ladder):
 
     def sample_transition(self, rng: Rng, t: int, x: Array) -> Array:
         """Move by fitted proposals until the particles forget their start, or else walk."""
-        step, n_moves = None, self.n_moves or 0
+        step, n_moves = NO_STEP, self.n_moves or 0
         if self._given_steps is not None:
             step = self._given_steps[0 if self._ladder is None else t - 1]
         elif self.tunes_steps:
@@ -202,7 +204,7 @@ class Tuner(Ladder):
             self.mixing.append(renewal.mixing())
             rung, rates = Rung(renewal.proposals, renewal.moves, step, 0), renewal.rates
         else:
-            before, rates = self.cloud, []
+            before, rates = self.cloud.log_target(self.temperatures[t]), []
             for _ in range(n_moves):
                 step = self._scale * self._shape if self.tunes_steps else step
                 rates.append(self.walk(rng, t, step))
@@ -233,11 +235,9 @@ class Tuner(Ladder):
 
     def log_potential(self, t: int, x_prev: Array | None, x: Array) -> Floats:
         """Choose the next temperature, and weigh."""
-        self._weighed = self.cloud if self.jumps else None
+        self._weighed, scores = self.cloud, self.cloud.log_likelihood
         if (beta := self.temperatures[t]) < 1 and self._ladder is None:
-            self.temperatures.append(
-                next_temperature(beta, self.cloud.log_likelihood, self._target_ess)
-            )
+            self.temperatures.append(next_temperature(beta, scores, self._target_ess))
         elif beta < 1 and self._ladder is not None:
             self.temperatures.append(float(self._ladder[t + 1]))
         return super().log_potential(t, x_prev, x)

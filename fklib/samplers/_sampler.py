@@ -18,11 +18,7 @@ from fklib.estimate import Caveat, joined
 from fklib.filtering import FilterRun, Options, Runs, check_options
 from fklib.kernels.generator import quick_rng
 from fklib.samplers._ladder import Carrying, Ladder, Tuner
-from fklib.samplers._tempering import (
-    Metropolis,
-    Proposal,
-    as_temperatures,
-)
+from fklib.samplers._tempering import Metropolis, Proposal, as_temperatures
 
 _SMALLEST_PILOT = 400
 _TUNED = Caveat(
@@ -244,16 +240,10 @@ def tempering_sampler(
         keep_history=keep_history,
         collect=collect,
     )
-    cap: float
-    rng = quick_rng(seed, "filter")
-    cap = as_count(max_steps, "max_steps")
-    rerun = as_flag(rerun, "rerun")
-    cap = cap if temperatures is None else math.inf
-    runs = (
-        _pilot(tuner, options, rng, cap)
-        if rerun and tuner.tunes
-        else _temper(tuner, options, rng, cap)
-    )
+    rng, most = quick_rng(seed, "filter"), as_count(max_steps, "max_steps")
+    rerun = as_flag(rerun, "rerun") and tuner.tunes
+    first_run = _pilot if rerun else _temper
+    runs = first_run(tuner, options, rng, most if temperatures is None else math.inf)
     tuner = runs.algorithm.model
     settings: dict[str, Any] = {
         "temperatures": read_only(np.array(tuner.temperatures)),
@@ -263,7 +253,7 @@ def tempering_sampler(
         "n_local_moves": np.array([rung.n_local for rung in tuner.rungs], np.intp),
         "acceptance_rates": np.array(tuner.acceptance_rates),
     }
-    if rerun and tuner.tunes and not runs.extinct:
+    if rerun and not runs.extinct:
         del runs  # Its history is no longer needed.
         runs = _temper(Ladder(tuner.moves, tuner.temperatures, tuner.rungs), options, rng)
     ladder = runs.algorithm.model

@@ -1,7 +1,7 @@
 """From a prior to a posterior, as a Feynman-Kac model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from fklib.moves import accepts, dimension, random_walk
 
 Proposal: TypeAlias = Callable[[Rng, float, Array], States]
 
+NO_STEP = np.empty(0)  # Where the user proposes.
 _ENOUGH_TO_TELL = 2  # Draws. Two that agree do not come from a density.
 _UNBOUNDED = (
     "returned +inf, as a Gamma or Beta density does where a draw underflows to its edge. "
@@ -115,7 +116,7 @@ class Metropolis:
             log_likelihood[allowed] = self._log_likelihood(t, x[allowed])
         return Cloud(x, log_prior, log_likelihood)
 
-    def _proposal(self, rng: Rng, t: int, beta: float, x: Array, step: Any) -> Array:
+    def _proposal(self, rng: Rng, t: int, beta: float, x: Array, step: Floats) -> Array:
         if self.propose is None:
             return random_walk(rng, x, step, self._constant)
         y = calls.draw(self.propose, "propose", t, rng, x, beta)
@@ -128,15 +129,22 @@ class Metropolis:
     def _consider(
         self, rng: Rng, t: int, beta: float, old: Cloud, y: Array, log_ratio: float | Floats = 0.0
     ) -> tuple[Cloud, Array]:
-        """Accept or refuse proposals. ``log_ratio`` is Hastings' term for asymmetric ones."""
+        """Accept proposals into the arrays of ``old``. ``log_ratio`` is Hastings' term."""
         new = self._evaluate(t, y)
         accept = accepts(rng, new.log_target(beta) + log_ratio, old.log_target(beta))
-        x = np.where(accept.reshape(-1, *[1] * (y.ndim - 1)), y, old.x)
-        return Cloud(
-            x, *(np.where(accept, a, b) for a, b in zip(new[1:], old[1:], strict=True))
-        ), accept
+        rows = accept.nonzero()[0]
+        kept = (
+            old
+            if y.dtype == old.x.dtype
+            else old._replace(x=old.x.astype(np.result_type(old.x, y)))
+        )
+        for column, proposed in zip(kept, new, strict=True):
+            column[rows] = proposed.take(rows, axis=0)
+        return kept, accept
 
-    def _move(self, rng: Rng, t: int, beta: float, cloud: Cloud, step: Any) -> tuple[Cloud, Array]:
+    def _move(
+        self, rng: Rng, t: int, beta: float, cloud: Cloud, step: Floats
+    ) -> tuple[Cloud, Array]:
         """Make one Metropolis move with every particle."""
         return self._consider(rng, t, beta, cloud, self._proposal(rng, t, beta, cloud.x, step))
 
@@ -215,8 +223,8 @@ class Tempering(Metropolis):
     def sample_transition(self, rng: Rng, t: int, x: Array) -> Array:
         """Make ``n_moves`` Metropolis moves at the temperature of time t."""
         beta = float(self.temperatures[t])
-        step = None if self.step_sizes is None else self.step_sizes[t - 1]
-        cloud = self._evaluate(t, x)
+        step = NO_STEP if self.step_sizes is None else self.step_sizes[t - 1]
+        cloud = self._evaluate(t, x.copy())
         for _ in range(self.n_moves):
             cloud = self._move(rng, t, beta, cloud, step)[0]
         return cloud.x
