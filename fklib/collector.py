@@ -40,7 +40,7 @@ class Collector(Protocol):
         """Return what has been found. A `ParticleFilter` asks after every step."""
 
 
-Collect: TypeAlias = Collector | Callable[[Any], Any] | Mapping[str, Any] | None
+Collect: TypeAlias = Collector | Callable[..., object] | Mapping[str, object] | None
 
 
 class _Prefix(NamedTuple):
@@ -53,7 +53,7 @@ class _Prefix(NamedTuple):
 class Values:
     """The collector of a function's values. With no function, of the generations themselves."""
 
-    def __init__(self, function: Callable[[Any], Any] | None = None) -> None:
+    def __init__(self, function: Callable[..., object] | None = None) -> None:
         self.function, self.items = function, list[object]()
 
     def __getstate__(self) -> dict[str, object]:
@@ -76,7 +76,7 @@ class Group(dict[str, Collector]):
         for collector in self.values():
             collector.add(generation)
 
-    def result(self) -> dict[str, Any]:
+    def result(self) -> dict[str, object]:
         """Return each one's result."""
         return {name: collector.result() for name, collector in self.items()}
 
@@ -102,7 +102,7 @@ def start_collectors(collect: Collect, keep_history: bool = False) -> Group:
     return group
 
 
-def _settle(result: Any) -> Any:
+def _settle(result: object) -> object:
     if isinstance(result, _Prefix):
         return tuple(result.items[: result.length])
     return {k: _settle(item) for k, item in result.items()} if type(result) is dict else result

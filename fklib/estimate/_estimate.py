@@ -47,11 +47,8 @@ _MOST_SOURCES = 100  # A longer sum counts as one source, so that it costs O(1) 
 def caveats_of(estimate: Estimate) -> Array:
     """Return an array with the caveat of each entry of an estimate."""
     entries, shape = getattr(estimate.caveat, "_entries", None), np.shape(estimate.value)
-    return (
-        entries
-        if entries is not None and entries.shape == shape
-        else everywhere(estimate.caveat, shape)
-    )
+    is_own = entries is not None and entries.shape == shape
+    return np.asarray(entries) if is_own else everywhere(estimate.caveat, shape)
 
 
 def tied(
@@ -230,13 +227,8 @@ class Estimate(Report):
         values = np.atleast_1d(as_finite(samples, "samples"))
         n = len(values)
         if n == 1:
-            missing = np.full(values.shape[1:], np.nan)
-            return cls(
-                values[0],
-                missing,
-                method=method,
-                caveat=Caveat("one sample gives no error bar", "few_families"),
-            )
+            single = Caveat("one sample gives no error bar", "few_families")
+            return cls(values[0], np.full(values.shape[1:], np.nan), method=method, caveat=single)
         scale = np.abs(values).max(axis=0)
         scale = np.where(scale > 0, scale, 1.0)  # Squares of rare-event weights would underflow.
         values = values / scale
@@ -282,17 +274,14 @@ class Estimate(Report):
 
         level = as_number(level, "level", above=0, below=1)
         quantile = stdtrit(self.dof, (1 + level) / 2)
-        if not self._skewed:
+        if self._skewed:
+            error = np.where(np.equal(self.std_error, 0), 0.0, self.relative_error)
+            with np.errstate(over="ignore", invalid="ignore"):
+                ends = [self.value * np.exp(error * (error / 2 + q)) for q in (-quantile, quantile)]
+        else:
             centre = self.value + self.log_scale * np.square(self.std_error) / 2
-            return _frozen(centre - quantile * self.std_error), _frozen(
-                centre + quantile * self.std_error
-            )
-        error = np.where(np.equal(self.std_error, 0), 0.0, self.relative_error)
-        with np.errstate(over="ignore", invalid="ignore"):
-            low, high = (
-                self.value * np.exp(error * (error / 2 + q)) for q in (-quantile, quantile)
-            )
-        return _frozen(low), _frozen(high)
+            ends = [centre + q * self.std_error for q in (-quantile, quantile)]
+        return _frozen(ends[0]), _frozen(ends[1])
 
     def exp(self) -> Estimate:
         """Return the exponential, with its error by the delta method.
@@ -308,8 +297,8 @@ class Estimate(Report):
         caveat = self.caveat
         if np.any(np.isfinite(self.value) & ((value == 0) | (value == np.inf))):
             caveat = Caveat("beyond the range of a float: use the logarithm", "out_of_range")
-        changes: Any = {"log_scale": False, "_skewed": self.log_scale, "_log_weight": math.nan}
-        result = replace(self, value=value, std_error=error, caveat=caveat, **changes)
+        result = replace(self, value=value, std_error=error, caveat=caveat, log_scale=False)
+        result = replace(result, _skewed=self.log_scale, _log_weight=math.nan)
         return result._with_terms(propagation.scaled(self._terms(), value, np.shape(value)))
 
     def __getitem__(self, index: Any) -> Estimate:
@@ -324,9 +313,8 @@ class Estimate(Report):
             propagation.Term(s, np.asarray(k[index]), np.asarray(a[index]))
             for s, k, a in self._terms()
         ]
-        return replace(self, value=value, std_error=error, dof=dof, caveat=caveat)._with_terms(
-            terms
-        )
+        part = replace(self, value=value, std_error=error, dof=dof, caveat=caveat)
+        return part._with_terms(terms)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.value, dtype, copy=copy)
@@ -426,9 +414,8 @@ def _calculate(
         found.append(first_that_applies({_NEAR_ZERO: np.abs(b) <= 3 * spread}, b.shape))
     if any(each.astype(bool).any() for each in found):
         for index in np.ndindex(value.shape):
-            caveats[index] = joined(
-                *(np.broadcast_to(each, value.shape).item(index) for each in found)
-            )
+            own = (np.broadcast_to(each, value.shape).item(index) for each in found)
+            caveats[index] = joined(*own)
     # Logarithms of unbiased estimates add up to one, and may be shifted by a constant.
     shifts = operation is operator.add or (
         operation is operator.sub and not isinstance(divisor, Estimate)

@@ -129,9 +129,8 @@ def weighted_by_evidence(values: Floats, log_evidences: Floats, method: str) -> 
         error = np.sqrt(np.square(influence).sum(axis=0) * (n - 1) / n)
         error = np.where(np.equal(plain.std_error, 0), 0.0, error)
         method += ", weighted by their evidence"
-        return replace(
-            plain, value=value, std_error=error, method=method, dof=max(effective - 1, 1)
-        )
+        dof = max(effective - 1, 1)
+        return replace(plain, value=value, std_error=error, method=method, dof=dof)
     # A few runs would carry a weighted mean. To first order, it adds this covariance to the mean.
     logs = (log_evidences - log_evidences.mean()).reshape(weights.shape) * n / (n - 1)
     shifted = Estimate.from_samples(values + logs * (values - plain.value))
@@ -141,6 +140,8 @@ def weighted_by_evidence(values: Floats, log_evidences: Floats, method: str) -> 
 
 def _with_caveats_of(runs: list[Estimate], pooled: Estimate) -> Estimate:
     """Carry forward the runs' caveats, entry by entry."""
+    if not any(run.caveat for run in runs):
+        return pooled
     caveats = caveats_of(pooled).copy()
     found = np.stack([caveats_of(run) for run in runs]).reshape(len(runs), -1)
     for k in np.flatnonzero(found.astype(bool).any(axis=0)):

@@ -16,9 +16,7 @@ import numpy as np
 
 from fklib._core.types import Array, Floats
 
-SLOPES: dict[
-    Callable[..., object], Callable[[Floats, Floats], tuple[Floats | float, Floats | float]]
-] = {
+SLOPES: dict[object, Callable[[Floats, Floats], tuple[Floats | float, Floats | float]]] = {
     operator.add: lambda a, b: (1.0, 1.0),
     operator.sub: lambda a, b: (1.0, -1.0),
     operator.mul: lambda a, b: (b, a),
@@ -26,7 +24,7 @@ SLOPES: dict[
 }
 
 
-class Averages(weakref.WeakKeyDictionary["Source", tuple[Callable[..., Any], Floats]]):
+class Averages(weakref.WeakKeyDictionary["Source", tuple[Callable[..., object], Floats]]):
     """What a run has averaged, for as long as both the run and the estimate are in use."""
 
     def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:

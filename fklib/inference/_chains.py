@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from fklib.inference._prior import Prior
 from fklib.storage import Checkpoint
 
 _ROUND_SECONDS = 0.5
+T = TypeVar("T")
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Walker:
     bits: object = None  # The generator's state before the present point's filter.
     origins: list[object] | None = None  # The same at each draw, if paths are wanted.
 
-    def note(self, value: Any) -> Any:
+    def note(self, value: T) -> T:
         """Count a refusal, and pass any value on."""
         if isinstance(value, Refusal):
             self.n_refused, self.reason = self.n_refused + 1, value.reason
@@ -59,10 +60,8 @@ def chain_sizes(prior: Prior, n_draws: int, n_chains: int, n_warmup: int | None)
     each = 100 * chains * prior.size
     sizes = {"n_draws": as_length(n_draws, "n_draws", each), "n_chains": chains}
     default = max(sizes["n_draws"] // 5, 200 + 100 * prior.size)
-    sizes["n_warmup"] = (
-        default if n_warmup is None else as_length(n_warmup, "n_warmup", each, at_least=0)
-    )
-    return sizes
+    warmup = default if n_warmup is None else as_length(n_warmup, "n_warmup", each, at_least=0)
+    return sizes | {"n_warmup": warmup}
 
 
 def run_stages(
@@ -84,9 +83,8 @@ def run_stages(
         while (left := lengths[progress.stage] - progress.done) > 0:
             saved.offer(progress)
             start, size = time.perf_counter(), min(size, left)
-            found = evaluate.map(
-                [(advance, each, progress.tuning, size) for each in progress.walkers]
-            )
+            jobs = [(advance, each, progress.tuning, size) for each in progress.walkers]
+            found = evaluate.map(jobs)
             progress.walkers, progress.done = [walker for walker, _ in found], progress.done + size
             progress.rounds.append(np.array([draws for _, draws in found]))
             bar.update(size)

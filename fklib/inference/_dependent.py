@@ -8,7 +8,7 @@ non-centred: whatever the parents are, u has much the same law.
 import contextlib
 import inspect
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -56,7 +56,7 @@ class _Form(NamedTuple):
 
     log_density: Callable[..., Floats]
     draw: Callable[..., Floats] | None = None
-    moments: Callable[..., tuple[Any, Any]] = lambda *shapes: (0.0, 1.0)
+    moments: Callable[..., tuple[Floats | float, Floats | float]] = lambda *shapes: (0.0, 1.0)
 
 
 _FORMS = {
@@ -110,6 +110,11 @@ class _Frozen(NamedTuple):
         return np.broadcast_shapes(*(each.shape for each in self.arguments))
 
 
+def _gathered(laws: list[_Frozen], join: Callable[..., Floats]) -> list[Floats]:
+    """Join each argument over several laws."""
+    return list(map(join, zip(*(np.broadcast_arrays(*x.arguments) for x in laws), strict=True)))
+
+
 @cache
 def _newer_normals() -> set[type]:
     from scipy import stats
@@ -139,11 +144,8 @@ def parents_of(function: Callable[..., object], name: str, names: Collection[str
     """Return the parameters that a prior's function names."""
     arguments = inspect.signature(function).parameters
     for each in arguments.values():
-        needed = each.default is each.empty and each.kind not in (
-            each.VAR_POSITIONAL,
-            each.VAR_KEYWORD,
-        )
-        if needed and each.name not in names:
+        starred = each.kind in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        if each.default is each.empty and not starred and each.name not in names:
             raise InputError(
                 f"{name} depends on {each.name}, which is not one of the prior's names: "
                 f"{', '.join(names)}"
@@ -191,32 +193,20 @@ class Dependent:
             return _Frozen.of(self.function(**parents), self.name)
 
     def _one_by_one(self, parents: Parents) -> _Frozen:
-        laws = [
-            self._call(
-                {
-                    k: x.item() if x.ndim == 0 else x.copy()
-                    for k, x in zip(parents, row, strict=True)
-                }
-            )
-            for row in zip(*parents.values(), strict=True)
-        ]
+        columns = (x.tolist() if x.ndim == 1 else x.copy() for x in parents.values())
+        rows = zip(*columns, strict=True)
+        laws = [self._call(dict(zip(parents, row, strict=True))) for row in rows]
         kinds = {(type(law.family), law.shape) for law in laws}
         if len(kinds) > 1 or hasattr(laws[0].family, "xk"):
             raise InputError(
                 f"{self.name} must keep to one family and one shape, and may not list its values"
             )
-        columns = zip(*(np.broadcast_arrays(*law.arguments) for law in laws), strict=True)
         root = None if laws[0].root is None else np.array([law.root for law in laws])
-        return laws[0]._replace(arguments=list(map(np.array, columns)), root=root)
+        return laws[0]._replace(arguments=_gathered(laws, np.array), root=root)
 
     def _broadcast(self, parents: Parents) -> _Frozen:
-        rank = len(self.shape) + 1
-        return self._call(
-            {
-                k: np.expand_dims(x.copy(), tuple(range(1, 1 + rank - x.ndim)))
-                for k, x in parents.items()
-            }
-        )
+        axes = {k: tuple(range(1, 2 + len(self.shape) - x.ndim)) for k, x in parents.items()}
+        return self._by_rows({k: np.expand_dims(x, axes[k]) for k, x in parents.items()})
 
     def _by_rows(self, parents: Parents) -> _Frozen:
         return self._call({name: x.copy() for name, x in parents.items()})
@@ -242,8 +232,7 @@ class Dependent:
         except Exception as error:  # It may index the draws, as in mu[:, None].
             try:
                 rows = [self._by_rows({k: x[[i]] for k, x in probe.items()}) for i in range(n)]
-                columns = zip(*(np.broadcast_arrays(*law.arguments) for law in rows), strict=True)
-                expected = rows[0]._replace(arguments=list(map(np.concatenate, columns)))
+                expected = rows[0]._replace(arguments=_gathered(rows, np.concatenate))
             except Exception:
                 error.add_note(f"This was raised by {self.name}, at a draw of {', '.join(probe)}.")
                 raise error from None
@@ -304,17 +293,12 @@ class Given:
         self._size = (len(parents[prior.parents[0]]), *prior.shape)
         *self._shapes, self._loc, self._scale = law.arguments
         self._form = _FORMS.get(prior._form)
-        moments: tuple[Any, Any] = self._form.moments(*self._shapes) if self._form else (0.0, 1.0)
-        self._m, self._s = moments
+        self._m, self._s = self._form.moments(*self._shapes) if self._form else (0.0, 1.0)
 
     def _freed(self, u: Floats) -> Floats:
         if self._law.root is not None:
             return np.einsum("nij,nj->ni", self._law.root, u).reshape(self._size)
         return self._m + self._s * u.reshape(self._size)
-
-    def _standard(self, v: Floats) -> Iterator[Floats]:
-        """Return y, and the log of its slope."""
-        return (x.reshape(self._size) for x in self._prior._space.values(v.reshape(len(v), -1)))
 
     def _from_freed(self, v: Floats) -> Floats:
         if self._law.root is not None:
@@ -356,7 +340,8 @@ class Given:
         if self._form:
             logs = self._form.log_density(v, *self._shapes) + np.log(self._s)
         else:
-            (y, slopes), family = self._standard(v), self._law.family
+            y, slopes = np.reshape(self._prior._space.values(v.reshape(len(v), -1)), (2, *v.shape))
+            family = self._law.family
             density = family.logpmf if self._prior.discrete else family.logpdf
             logs = density(np.floor(y) if self._prior.discrete else y, *self._shapes) + slopes
         return np.where(self._valid(), logs.reshape(len(u), -1).sum(axis=1), -np.inf)
@@ -366,9 +351,8 @@ class Given:
         v = self._freed(u)
         if self._prior.simplex:
             return to_simplex(v)
-        y = self._prior._space.innermost(next(self._standard(v)).reshape(len(u), -1)).reshape(
-            v.shape
-        )
+        space = self._prior._space
+        y = space.innermost(space.values(v.reshape(len(u), -1))[0]).reshape(v.shape)
         if not self._prior.discrete:
             return self._loc + self._scale * y
         found = self._loc + np.floor(y)

@@ -1,7 +1,7 @@
 """Maximum likelihood, with standard errors and profiles."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 
@@ -27,7 +27,7 @@ from fklib.inference._search import (
     pooled,
     widths,
 )
-from fklib.inference._space import Space
+from fklib.inference._space import Bounds, Space
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac
 from fklib.storage import Checkpoint, File
@@ -127,11 +127,8 @@ class LikelihoodFit(Report):
         LikelihoodProfile
             With ``interval()``.
         """
-        j, top, size = (
-            _profile.coordinate(self._problem.space, name),
-            self._summit,
-            self.n_particles,
-        )
+        top, size = self._summit, self.n_particles
+        j = _profile.coordinate(self._problem.space, name)
         with Evaluator(self._problem, Checkpoint(None, "profile", seed), executor) as evaluate:
             way = _holding(evaluate, top, j, self._widest, size)
             return _profile.profile(evaluate, j, values, (top.u, self.log_evidence), *way, size)
@@ -160,7 +157,7 @@ def maximum_likelihood(
     build: Callable[..., FeynmanKac],
     start: Mapping[str, ArrayLike],
     *,
-    bounds: Mapping[str, Sequence[ArrayLike | None]] | None = None,
+    bounds: Bounds | None = None,
     n_particles: int | None = None,
     n_points: int | None = None,
     resampling: Resampling = "systematic",
@@ -217,11 +214,9 @@ def maximum_likelihood(
     space = Space.around(start, bounds)
     problem, u = Problem(build, space, resampling), space.locate(start)
     given = None if n_particles is None else as_count(n_particles, "n_particles")
-    count = (
-        _surface.default_count(space.size)
-        if n_points is None
-        else as_length(n_points, "n_points", 1000 + 50 * space.size**3)
-    )
+    count = _surface.default_count(space.size)
+    if n_points is not None:
+        count = as_length(n_points, "n_points", 1000 + 50 * space.size**3)
     spreads = np.where(space.bounded | (u == 0), 1.0, np.abs(u) / 2)
     settings = {"n_particles": given, "n_points": count}
     with (
@@ -269,10 +264,8 @@ def _scales(
     wider = spreads.copy()
     for j in np.flatnonzero(~space.bounded & (top.flat | (not top.found))):
         for step in 10.0 ** np.arange(math.ceil(math.log10(spreads[j])), 7):
-            if (
-                np.ptp(objective(top.u + np.outer([-step, 0, step], np.arange(space.size) == j)))
-                > 20
-            ):
+            points = top.u + np.outer([-step, 0, step], np.arange(space.size) == j)
+            if np.ptp(objective(points)) > 20:
                 wider[j] = step if step > 30 * spreads[j] else spreads[j]
                 break
     return wider if (wider > spreads).any() else None

@@ -1,12 +1,12 @@
 """Maximum likelihood by iterated filtering, from many starts."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from types import FunctionType
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from fklib.inference import _profile
 from fklib.inference._likelihood import MOST_PARTICLES, Evaluator, Problem
 from fklib.inference._profile import LikelihoodProfile
 from fklib.inference._search import log_likelihood, pooled, widths
-from fklib.inference._space import Space, require_names
+from fklib.inference._space import Bounds, Space, require_names
 from fklib.inference._swarm import cooling, estimate_from, run_passes
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac
@@ -65,9 +65,8 @@ class Search(Report):
         import pandas
 
         heights = np.append(np.nan, self.log_evidence_by_pass)
-        return dict([*self.trace.items(), ("log_evidence", heights)]), pandas.RangeIndex(
-            len(heights), name="pass"
-        )
+        index = pandas.RangeIndex(len(heights), name="pass")
+        return dict([*self.trace.items(), ("log_evidence", heights)]), index
 
     def _rows(self) -> dict[str, object]:
         rows: dict[str, object] = {name: f"{self.parameters[name]:.4g}" for name in self.trace}
@@ -153,17 +152,18 @@ class IteratedFit(Report):
 
     def _rows(self) -> dict[str, object]:
         near = _near_the_top(stack([search.log_evidence for search in self.searches]))
+        height = self.best.log_evidence
         rows = self.best._rows() | {
-            "log evidence": replace(self.best.log_evidence, caveat=None)
-            if self.caveat
-            else self.best.log_evidence,
+            "log evidence": replace(height, caveat=None) if self.caveat else height,
             "starts": f"{near.sum()} of {len(near)} ended near the best",
             "passes": f"{self.n_iterations:,} each, the last of {self.n_particles:,} particles",
         }
         return rows | ({"caveat": self.caveat} if self.caveat else {})
 
 
-def _as_box(box: Any, bounds: Any, fixed: Mapping[str, object]) -> tuple[Space, Floats]:
+def _as_box(
+    box: Mapping[str, ArrayLike], bounds: Bounds | None, fixed: Mapping[str, object]
+) -> tuple[Space, Floats]:
     """Return the space, and the box's two corners in it."""
     require_names(box, "box", "{'rho': (0.1, 0.9)}")
     for what, names in ("fixed", fixed), ("bounds", bounds):
@@ -230,9 +230,8 @@ def _doubts(
             "higher maximum may have been missed: raise n_starts or n_iterations"
         )
         doubts.append(Caveat(text, "not_converged", "starts_disagree", n_near=int(near.sum())))
-    if names := np.array(space.labels)[
-        np.ptp(ends[_near_the_top(after, _LEVEL)], axis=0) > far
-    ].tolist():
+    apart = np.ptp(ends[_near_the_top(after, _LEVEL)], axis=0) > far
+    if names := np.array(space.labels)[apart].tolist():
         text = (
             f"equally good starts disagree on {', '.join(names)}, so the likelihood has a ridge or "
             "several maxima: see profile(name)"
@@ -247,7 +246,7 @@ def iterated_filtering(
     box: Mapping[str, ArrayLike],
     *,
     fixed: Mapping[str, object] | None = None,
-    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    bounds: Bounds | None = None,
     n_starts: int = 10,
     n_iterations: int | None = None,
     n_particles: int | None = None,
@@ -327,12 +326,13 @@ def iterated_filtering(
     # A function of the user's own could derive other parameters, which the swarm would not move.
     compiled = callable(family) and not isinstance(family, FunctionType | type | partial)
     problem = Problem(partial(family, data, **fixed), space, "systematic") if compiled else None
-    if problem is None or not hasattr(problem.model(corners.mean(axis=0)), "_swarm"):
+    model: Any = problem and problem.model(corners.mean(axis=0))
+    if problem is None or not hasattr(model, "_swarm"):
         raise InputError(
             "iterated_filtering needs what compile_model returns, for a model with a likelihood: "
             "for any other, use maximum_likelihood"
         )
-    if unread := sorted(cast(Any, problem.model(corners.mean(axis=0)))._unread & box.keys()):
+    if unread := sorted(model._unread & box.keys()):
         raise InputError(f"the model never reads p.{unread[0]}, so the data cannot estimate it")
     settings = {"box": corners, "n_starts": count, "n_iterations": passes, "n_particles": given}
     centre = space.point(corners.mean(axis=0))
@@ -431,5 +431,6 @@ def _search(
         )
         for start, u, height, own in zip(starts, ends, found, whole, strict=True)
     )
-    private: Any = {"_problem": evaluate.problem, "_u": ends[0], "_spreads": spans / 2}
-    return IteratedFit(searches, caveat, size, n_passes, **private)
+    return IteratedFit(
+        searches, caveat, size, n_passes, _problem=evaluate.problem, _u=ends[0], _spreads=spans / 2
+    )

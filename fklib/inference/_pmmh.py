@@ -9,56 +9,51 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fklib._core.gaussian import square_root
 from fklib._core.inputs import as_count, as_flag
 from fklib._core.progress import Bar
 from fklib._core.types import Array, Floats, Resampling, Seed
 from fklib.errors import InputError
 from fklib.filtering import learn_twists, run_filter
 from fklib.filtering.twisted import Twist
-from fklib.inference._bend import Bend, on_ridge
-from fklib.inference._chains import (
-    Progress,
-    Walker,
-    as_posterior,
-    chain_sizes,
-    run_stages,
-)
+from fklib.inference._chains import Progress, Walker, as_posterior, chain_sizes, run_stages
 from fklib.inference._likelihood import Evaluator, Problem
 from fklib.inference._paths import one_path, thinning
-from fklib.inference._posterior import ChainPosterior
+from fklib.inference._posterior import ChainPosterior, on_ridge
 from fklib.inference._prior import Prior
 from fklib.inference._search import log_posterior, starting_points, widths
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac
-from fklib.moves import FittedLaw, accepts
+from fklib.moves import ChainMoves, Chart, FittedLaw, accepts
 from fklib.storage import File
 from fklib.variance import series
 
 TARGET_VARIANCE = 1.0  # Of the log likelihood, near which the error for a given cost is least.
 _WARM_UP = 1 / 8, 1 / 8, 1 / 4, 1 / 2
-_WALK, _JUMP = range(2)
-_JUMP_WIDENING = 1.15  # Too narrow a proposal costs more than one too wide.
 
 
 class Tuning(NamedTuple):
-    """What the warm-up settles."""
+    """What the warm-up settles: the filter, and the fields of `ChainMoves`."""
 
     n_particles: int
     covariance: Floats
-    root: Floats  # Of a step of the walk.
+    root: Floats
     law: FittedLaw | None = None
     jump_share: float = 0.0
     twists: list[Twist] | None = None
-    bend: Bend | None = None  # The proposals are made where it has been taken out.
+    chart: Chart | None = None
+
+    @property
+    def moves(self) -> ChainMoves:
+        """The proposals."""
+        return ChainMoves(self.covariance, self.root, self.law, self.jump_share, self.chart)
 
 
 def _advance(problem: Any, walker: Walker, tuning: Tuning, count: int) -> tuple[Walker, Floats]:
     """Take steps. The present point keeps its estimate: that is what makes the chain exact."""
-    rng, prior, law, draws = walker.rng, problem.space, tuning.law, np.empty((count, len(walker.u)))
+    rng, moves, draws = walker.rng, tuning.moves, np.empty((count, len(walker.u)))
 
     def log_density(u: Floats) -> float:
-        if (log_prior := float(prior.log_density(u[None])[0])) == -math.inf:
+        if (log_prior := problem.space.log_density_at(u)) == -math.inf:
             return log_prior
         arguments = tuning.n_particles, rng, tuning.twists
         return log_prior + walker.note(problem.attempt(u, problem.log_likelihood, *arguments))
@@ -70,13 +65,8 @@ def _advance(problem: Any, walker: Walker, tuning: Tuning, count: int) -> tuple[
         walker.bits = bits()
         walker.log_density, walker.extra = log_density(walker.u), tuning.n_particles
     for k in range(count):
-        u = walker.u - tuning.bend.shift(walker.u) if tuning.bend else walker.u
-        if law and rng.random() < tuning.jump_share:
-            kind, ((u,), (log_ratio,)) = _JUMP, law.propose(rng, u[None])
-        else:
-            kind, log_ratio = _WALK, 0.0
-            u = u + rng.standard_normal(len(u)) @ tuning.root
-        u, before = u + tuning.bend.shift(u) if tuning.bend else u, bits()
+        kind, u, log_ratio = moves.propose(rng, walker.u)
+        before = bits()
         walker.n_tried[kind] += 1
         if accepts(rng, (value := log_density(u)) + log_ratio, walker.log_density):
             walker.u, walker.log_density, walker.bits = u, value, before
@@ -115,38 +105,9 @@ def _paths(evaluate: Evaluator, progress: Progress, draws: Floats) -> Array:
     return np.array(paths).reshape(len(draws), -1, *paths[0].shape)
 
 
-def _walk_for(covariance: Floats) -> Floats:
-    return square_root(covariance, "the covariance") * (2.4 / math.sqrt(len(covariance)))
-
-
-def _refit(progress: Progress, draws: Floats) -> Tuning:
-    """Shape the walk by the spread within the chains, and the jumps by all their draws."""
-    old, size = progress.tuning, draws.shape[2]
-    tried, accepted = np.sum([(w.n_tried, w.n_accepted) for w in progress.walkers], axis=0)
-    walks, jumps = accepted / np.maximum(tried, 1)
-    late = draws[:, draws.shape[1] // 3 :]
-    if bend := Bend.of(late.reshape(-1, size), accepted.sum() * 2 / 3):
-        late = late - bend.shift(late)
-    within = (late - late.mean(axis=1, keepdims=True)).reshape(-1, size)
-    trust = accepted.sum() / (accepted.sum() + 5 * size)
-    covariance = trust * within.T @ within / len(within) + (1 - trust) * old.covariance / (
-        4 if walks < 0.03 else 1
-    )
-    covariance *= 2 if walks > 0.4 else 1  # A walk that is nearly always accepted has seen little.
-    law = (
-        FittedLaw.of(late.reshape(-1, size), None, _JUMP_WIDENING)
-        if accepted.sum() > 10 * size
-        else None
-    )
-    share = 0.5 if not tried[_JUMP] else 0.8 if jumps > walks / 2 else 0.2
-    return old._replace(
-        covariance=covariance, root=_walk_for(covariance), law=law, jump_share=share, bend=bend
-    )
-
-
 def _lost_on_a_ridge(draws: Floats, tuning: Tuning) -> bool:
     """Tell whether the chains have yet to travel a ridge, whose ends the proposals would miss."""
-    if draws.shape[2] < 2 or not (tuning.bend or on_ridge(draws).any()):
+    if draws.shape[2] < 2 or not (tuning.chart or on_ridge(draws).any()):
         return False
     slowest = max(series.autocorrelation_time(x)[0] for x in np.moveaxis(draws, 2, 0))
     return draws[..., 0].size / slowest < series.FEWEST_EFFECTIVE
@@ -238,22 +199,16 @@ def pmmh(
     problem, keep_paths = Problem(build, space, resampling), as_flag(keep_paths, "keep_paths")
     sizes = chain_sizes(space, n_draws, n_chains, n_warmup)
     given = None if n_particles is None else as_count(n_particles, "n_particles")
-    lengths = [
-        *filter(None, (round(part * sizes["n_warmup"]) for part in _WARM_UP)),
-        sizes["n_draws"],
-    ]
+    warm_up = (round(part * sizes["n_warmup"]) for part in _WARM_UP)
+    lengths = [*filter(None, warm_up), sizes["n_draws"]]
 
-    def size_and_twists(points: Floats, size: int) -> dict[str, Any]:
+    def size_and_twists(points: Floats, size: int) -> tuple[int, list[Twist] | None]:
         twists = None
         if twisted:
             centre = points[np.argmin(np.square(points - points.mean(axis=0)).sum(axis=1))]
-            twists = learn_twists(
-                problem.model(centre), problem.options(size), 3, quick_rng(evaluate.seed())
-            )[0]
-        return {
-            "n_particles": given or evaluate.choose_size(points, size, TARGET_VARIANCE, twists),
-            "twists": twists,
-        }
+            rng = quick_rng(evaluate.seed())
+            twists = learn_twists(problem.model(centre), problem.options(size), 3, rng)[0]
+        return given or evaluate.choose_size(points, size, TARGET_VARIANCE, twists), twists
 
     def begin() -> Progress:
         points, size = starting_points(
@@ -265,10 +220,10 @@ def pmmh(
                 "keep_paths runs filters again, so every draw must come from rng: leave it out, "
                 "and forecast and smooth will run filters of their own"
             )
-        chosen = size_and_twists(best[None], size)
-        objective = log_posterior(evaluate, space, max(size, chosen["n_particles"]))
-        covariance = np.diag(widths(objective, best, space.spreads()) ** 2)
-        tuning = Tuning(covariance=covariance, root=_walk_for(covariance), **chosen)
+        chosen, twists = size_and_twists(best[None], size)
+        spreads = widths(log_posterior(evaluate, space, max(size, chosen)), best, space.spreads())
+        walk = ChainMoves.walk_for(np.diag(spreads**2))
+        tuning = Tuning(chosen, twists=twists, **walk._asdict())
         walkers = [
             Walker(quick_rng(evaluate.seed()), u, origins=[] if keep_paths else None)
             for u in points
@@ -276,22 +231,19 @@ def pmmh(
         return Progress(walkers, tuning, evaluate.count)
 
     def adapt(progress: Progress, draws: Floats) -> None:
-        progress.tuning = _refit(progress, draws)
+        counts = np.sum([(each.n_tried, each.n_accepted) for each in progress.walkers], axis=0)
+        moves = progress.tuning.moves.refitted(draws, *counts)
+        progress.tuning = tuning = progress.tuning._replace(**moves._asdict())
         for walker in progress.walkers:
             walker.origins = [] if keep_paths else None
         may_grow = n_warmup is None and len(progress.added) < 2
-        if (
-            may_grow
-            and progress.stage == len(lengths) - 2
-            and _lost_on_a_ridge(draws, progress.tuning)
-        ):
+        if may_grow and progress.stage == len(lengths) - 2 and _lost_on_a_ridge(draws, tuning):
             progress.added += (2 * draws.shape[1],)
             lengths.insert(-1, progress.added[-1])
             bar.total = sum(lengths)
         if progress.stage == len(lengths) - 3:
-            progress.tuning = progress.tuning._replace(
-                **size_and_twists(draws[:, -1], progress.tuning.n_particles)
-            )
+            size, twists = size_and_twists(draws[:, -1], tuning.n_particles)
+            progress.tuning = tuning._replace(n_particles=size, twists=twists)
             for walker in progress.walkers:
                 walker.extra = None
 

@@ -15,17 +15,33 @@ from fklib._core.tables import Labels
 from fklib._core.types import Array, Floats, Rng
 from fklib.errors import InputError
 from fklib.estimate import Caveat, Estimate, caveats_of, tied
-from fklib.inference._bend import on_ridge
 from fklib.inference._paths import hidden_states, thinning
 from fklib.inference._space import labels
 from fklib.model import FeynmanKac
 from fklib.variance import Generation, Summary, series
 
+_NARROW = 10  # On a ridge: a coordinate's variance, over what is left of it given the others.
 _ADVICE = "raise n_draws"
 _RIDGE = (
     "the posterior is a narrow ridge in {}, so raise n_warmup and n_draws, or make a parameter of "
     "the combination that the data determine"
 )
+
+
+def on_ridge(draws: Floats) -> Array:
+    """Tell which coordinates the others nearly determine. The first axis is the chain."""
+    from scipy import special, stats
+
+    found, moving = np.zeros(draws.shape[2], bool), np.ptp(draws, axis=1).any(axis=0)
+    if moving.sum() < 2 or np.diff(draws, axis=1).any(axis=2).sum() < 20 * moving.sum():
+        return found
+    # Normal scores straighten most bends. Chains in different modes must not pass for a ridge.
+    ranks = stats.rankdata(np.concatenate(draws[..., moving]), axis=0)
+    scores = special.ndtri(ranks / (len(ranks) + 1)).reshape(*draws.shape[:2], -1)
+    within = np.concatenate(scores - scores.mean(axis=1, keepdims=True))
+    correlations = np.corrcoef(within.T) + 1e-9 * np.eye(moving.sum())
+    found[moving] = np.linalg.inv(correlations).diagonal() > _NARROW
+    return found & (found.sum() > 1)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -141,19 +157,12 @@ class Posterior(Report):
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
         # ArviZ would drop a variable that has the name of one of its axes.
-        taken = {
-            "chain",
-            "draw",
-            *(f"{k}_dim_{j}" for k, x in self.samples.items() for j in range(x.ndim)),
-        }
-        groups = {
-            "posterior": {k + "_" * (k in taken): np.array(x) for k, x in self.samples.items()}
-        }
-        return (
-            arviz.from_dict(**groups)
-            if arviz.__version__.startswith("0.")
-            else arviz.from_dict(groups)
-        )
+        axes = {f"{k}_dim_{j}" for k, x in self.samples.items() for j in range(x.ndim)}
+        axes |= {"chain", "draw"}
+        draws = {k + "_" * (k in axes): np.array(x) for k, x in self.samples.items()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=draws)
+        return arviz.from_dict({"posterior": draws})
 
     def _rows(self) -> dict[str, object]:
         shown = list(self._columns.items())[:20]
@@ -251,9 +260,9 @@ class ChainPosterior(Posterior):
             "accepted": f"{self.acceptance_rates.mean():.0%}",
             "lowest ESS": f"{min(self.ess.values()):,.0f}",
         }
-        return rows | (
-            {"refused": f"{self.n_refused:,}, last by {self.refusal}"} if self.n_refused else {}
-        )
+        if self.n_refused:
+            rows["refused"] = f"{self.n_refused:,}, last by {self.refusal}"
+        return rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -16,9 +16,10 @@ from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Rng
 from fklib.errors import InputError
 from fklib.inference._dependent import Dependent, Given, is_dependent, parents_of, to_simplex
-from fklib.inference._space import HUGE, Space, require_names
+from fklib.inference._space import HUGE, Space, require_names, value_at
 from fklib.moves import Level
 
+_LARGEST_WHOLE = 2**53
 _PROBES = 23  # Draws on which a prior's function is tried. Few parameters have this length.
 
 
@@ -49,13 +50,30 @@ class Prior(Space):
         self._laws = {k: Law(law, f"prior[{k!r}]") for k, law in prior.items() if k not in parents}
         bounds = {name: (law.low, law.high) for name, law in self._laws.items()}
         super().__init__(bounds)
+        for name in (name for name, law in self._laws.items() if law.discrete):
+            self._require_whole_numbers(name)
         for name in order:  # Each is tried on draws of the prior so far.
             draws = self.named(self.sample(np.random.default_rng(0), _PROBES))
             law = Dependent(prior[name], f"prior[{name!r}]", {k: draws[k] for k in parents[name]})
             self._dependents = {**self._dependents, name: law}
             bounds[name] = np.full(law.shape, -np.inf), np.full(law.shape, np.inf)
-            del self._ends, self._innermost
+            del self._ends, self._innermost, self.anchors
             super().__init__({k: bounds[k] for k in prior if k in bounds})
+            if law.discrete:
+                self._require_whole_numbers(name)
+
+    def _require_whole_numbers(self, name: str) -> None:
+        """Refuse a discrete law whose bounds or usual draws floats cannot hold exactly."""
+        ends = np.abs([self.low[self.spans[name]], self.high[self.spans[name]]])
+        if (largest := ends.max(initial=0, where=ends < np.inf)) <= _LARGEST_WHOLE:
+            with np.errstate(all="ignore"):
+                draws = self.named(self.sample(np.random.default_rng(0), _PROBES))[name]
+            largest = np.quantile(np.abs(1.0 * draws), 0.9, axis=0).max()
+        if largest > _LARGEST_WHOLE:
+            raise InputError(
+                f"prior[{name!r}] reaches {largest:.2g}, but whole numbers beyond 2**53 would lose "
+                "digits: count in a larger unit or from a nearer origin, or use a continuous law"
+            )
 
     def _content(self) -> Mapping[str, object]:
         return {**self._laws, **self._dependents}
@@ -75,22 +93,20 @@ class Prior(Space):
         ends[0, self._two] = nearest(self._floor, width / 2**20) - np.log(width)
         ends[1, self._two] = np.log(width) - nearest(self._ceiling, width / 2**20)
         # Points whose x has no rounding.
-        u = self.free(
-            self.values(
-                np.nan_to_num(np.vstack([ends, ends[0] + 3, ends[1] - 3]), posinf=0, neginf=0)
-            )[0]
-        )
+        points = np.nan_to_num(np.vstack([ends, ends[0] + 3, ends[1] - 3]), posinf=0, neginf=0)
+        u = self.free(self.values(points)[0])
         with np.errstate(all="ignore"):
             x, logs = self.values(u)
             for name, law in self._laws.items():
                 if not law.joint:
-                    logs[:, self.spans[name]] += law.log_terms(
-                        x[:, self.spans[name]].reshape(4, *law.shape)
-                    ).reshape(4, -1)
-            rates = np.nan_to_num((logs[2:] - logs[:2]) / np.abs(u[2:] - u[:2]), nan=1e3).clip(
-                1e-12, 1e3
-            )
-        return np.vstack([np.where(self.bounded, u[:2], ends), rates])
+                    logs[:, self.spans[name]] += self._log_terms(name, x)
+            rates = np.nan_to_num((logs[2:] - logs[:2]) / np.abs(u[2:] - u[:2]), nan=1e3)
+        return np.vstack([np.where(self.bounded, u[:2], ends), rates.clip(1e-12, 1e3)])
+
+    def _log_terms(self, name: str, x: Floats) -> Floats:
+        law = self._laws[name]
+        terms = law.log_terms(x[:, self.spans[name]].reshape(len(x), *law.shape))
+        return np.reshape(terms, (len(x), -1))
 
     def sample(self, rng: Rng, size: int) -> Floats:
         """Draw rows of u."""
@@ -117,13 +133,45 @@ class Prior(Space):
             logs -= np.where(u < low, below, above) * np.abs(u - within)
         total = logs.sum(axis=1)
         with np.errstate(all="ignore"):
-            for name, law in self._laws.items():
-                total += np.reshape(
-                    law.log_terms(x[:, self.spans[name]].reshape(len(x), *law.shape)), (len(x), -1)
-                ).sum(axis=1)
+            for name in self._laws:
+                total += self._log_terms(name, x).sum(axis=1)
             for name, given in self._descend(u):
                 total += given.log_density(u[:, self.spans[name]])
         return np.where(self.inside(x) & (total < math.inf), total, -math.inf)
+
+    @cached_property
+    def _limits(self) -> list[list[float]]:
+        """For each name, the ends of u and of x, and the anchors, if all are plain numbers."""
+        if self._dependents or any(x.shape or x.discrete or x.joint for x in self._laws.values()):
+            return []
+        ends = np.vstack([self._ends[:2], self._innermost, self.anchors])
+        return ends.T.tolist()
+
+    def _plainly(self, u: Floats) -> list[tuple[float, float]]:
+        """Return each parameter with its log slope, or nothing where that takes the whole rule.
+
+        A chain asks at every step, where calls to NumPy would cost as much as a small filter.
+        """
+        found = []
+        for v, (first, last, least, most, *anchors) in zip(u.tolist(), self._limits, strict=False):
+            found.append(value_at(v, *anchors))
+            if not (first <= v <= last and least <= found[-1][0] <= most):
+                return []
+        return found
+
+    def log_density_at(self, u: Floats) -> float:
+        """Return the log density of one vector."""
+        if not (found := self._plainly(u)):
+            return float(self.log_density(u[None])[0])
+        with np.errstate(all="ignore"):
+            terms = zip(self._laws.values(), found, strict=True)
+            total = sum(law.log_terms(np.array(x)).item() + slope for law, (x, slope) in terms)
+        return total if total < math.inf else -math.inf
+
+    def point(self, u: Floats) -> dict[str, float | Floats]:
+        """Return the parameters of one vector."""
+        found = zip(self._laws, self._plainly(u), strict=False)
+        return {name: x for name, (x, _) in found} or super().point(u)
 
     def _independent(self, u: Floats) -> dict[str, Array]:
         x = self.innermost(self.values(u)[0])

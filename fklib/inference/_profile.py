@@ -103,10 +103,8 @@ class LikelihoodProfile(Report):
 
     def _rows(self) -> dict[str, object]:
         low, high = self.interval()
-        rows: dict[str, object] = {
-            "parameter": self.name,
-            "95% interval": f"{low:.4g} to {high:.4g}",
-        }
+        rows: dict[str, object] = {"parameter": self.name}
+        rows["95% interval"] = f"{low:.4g} to {high:.4g}"
         return rows | ({"caveat": self.caveat} if self.caveat else {})
 
 

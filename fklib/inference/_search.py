@@ -103,9 +103,8 @@ def starting_points(
     n_particles, found, spreads = SEARCH_PARTICLES, [], prior.spreads()
     if start is not None:
         u = prior.locate(start)
-        return np.tile(u, (count, 1)), evaluate.first_finite(
-            np.tile(u, (3, 1)), n_particles, "at start"
-        )[1]
+        n_particles = evaluate.first_finite(np.tile(u, (3, 1)), n_particles, "at start")[1]
+        return np.tile(u, (count, 1)), n_particles
     for _ in range(count):
         points = prior.sample(rng, 5 + 3 * prior.size)
         if not np.isfinite(values := evaluate(points, n_particles)[0]).any():

@@ -15,7 +15,7 @@ from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Mask, Resampling, Rng, Seed
 from fklib.errors import InputError
 from fklib.estimate import Caveat
-from fklib.filtering import Bootstrap, Runs, advance, check_options
+from fklib.filtering import Bootstrap, Runs, Step, advance, check_options
 from fklib.inference._likelihood import Evaluator, Problem, Refusal
 from fklib.inference._pmmh import TARGET_VARIANCE
 from fklib.inference._posterior import ParticlePosterior
@@ -42,7 +42,11 @@ class Filtered(NamedTuple):
     u: Floats
     before: float
     now: float
-    step: Any
+    step: Step | None
+
+
+def _fresh(points: Floats) -> Array:
+    return np.fromiter((Filtered(u, 0.0, 0.0, None) for u in points), object)
 
 
 def _filter(
@@ -52,10 +56,12 @@ def _filter(
         model, rng, (_, before, now, step) = problem.model(u), quick_rng(seed), old
         for stop in filter(None, stops):
             own = -(-stop * model.n_steps // total)  # The length may depend on the parameters.
-            step = advance(model, problem.options(size), rng, own, step)
+            step = last = advance(model, problem.options(size), rng, own, step)
             before, now = now, float(step.log_evidence[0])
-        states = replace(step.particles, states=step.particles.states.copy())  # It may be reused.
-        return Filtered(u, before, now, step._replace(particles=states))
+        if stop == total:  # No filter goes on from the end, so none is kept or sent back.
+            return Filtered(u, before, now, None)
+        states = replace(last.particles, states=last.particles.states.copy())  # It may be reused.
+        return Filtered(u, before, now, last._replace(particles=states))
 
     return problem.attempt(old.u, go_on)
 
@@ -73,13 +79,11 @@ class _Stages:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_evaluate": None, "_prior": None}  # A resumed run has its own.
 
-    def _run(self, rng: Rng, starts: list[Filtered], stops: list[int]) -> Array:
+    def _run(self, rng: Rng, starts: list[Filtered] | Array, stops: list[int]) -> Array:
         seeds = rng.integers(2**63, size=len(starts)).tolist()
+        pairs = zip(starts, seeds, strict=True)
         found = self._evaluate.map(
-            [
-                (_filter, each, stops, self._total, self.size, seed)
-                for each, seed in zip(starts, seeds, strict=True)
-            ]
+            [(_filter, x, stops, self._total, self.size, k) for x, k in pairs]
         )
         self.n_refused += sum(isinstance(each, Refusal) for each in found)
         kept = (
@@ -88,7 +92,7 @@ class _Stages:
         )
         return np.fromiter(kept, object, len(starts))
 
-    def _extend(self, rng: Rng, x: Any) -> Array:
+    def _extend(self, rng: Rng, x: Array) -> Array:
         if self.beta < 1 or self.stops[-1] == self._total:
             return x
         stop = self._total >> max((self._total // (self.stops[-1] + 1)).bit_length() - 1, 0)
@@ -104,18 +108,7 @@ class _Stages:
         )
 
     def sample_initial(self, rng: Rng, size: int) -> Array:
-        return self._extend(
-            rng, [Filtered(u, 0.0, 0.0, None) for u in self._prior.sample(rng, size)]
-        )
-
-    def _proposals(self, rng: Rng, u: Floats, scores: Floats) -> Proposals:
-        """Fit the draws, or if they are too few, a blurred copy of them."""
-        found = Proposals.of(u, scores, self._prior.levels())
-        blur = np.maximum(u.std(axis=0) / 3, 1e-6 * self._prior.spreads())
-        while found is None:
-            chosen, blur = rng.integers(len(u), size=20 * u.shape[1]), 1.5 * blur
-            found = Proposals.of(rng.normal(u[chosen], blur), scores[chosen])
-        return found
+        return self._extend(rng, _fresh(self._prior.sample(rng, size)))
 
     def sample_transition(self, rng: Rng, t: int, x: Array) -> Array:
         """Renew the particles by PMMH, with the moves of the tempering sampler."""
@@ -126,14 +119,15 @@ class _Stages:
             allowed = np.flatnonzero(self._prior.log_density(v) + log_ratio > -math.inf)
             y, proposed = x.copy(), np.full(len(x), -math.inf)
             if allowed.size:
-                fresh = [Filtered(each, 0.0, 0.0, None) for each in v[allowed]]
-                y[allowed] = self._run(rng, fresh, self.stops)
+                y[allowed] = self._run(rng, _fresh(v[allowed]), self.stops)
                 proposed[allowed] = self._log_target(y[allowed], v[allowed])
             accept = accepts(rng, proposed + log_ratio, present)
             x[accept], present[accept] = y[accept], proposed[accept]
             return accept, present
 
-        renewal = Renewal(self._proposals(rng, u, present), u, present, judge)
+        proposals = Proposals.of(u, present, self._prior.levels())
+        proposals = proposals or Proposals.blurred(rng, u, present, 1e-6 * self._prior.spreads())
+        renewal = Renewal(proposals, u, present, judge)
         renewal.until_forgotten(rng, _EFFORT, {})
         self.rates.append(float(np.mean(renewal.rates)))
         self.slow |= bool(renewal.unmoved.mean() > 0.5 or renewal.mixing().vital > _MOST_MEMORY)
@@ -229,8 +223,7 @@ def smc_squared(
         )
     runs.algorithm.doubt = _SLOW if stages.slow else None
     run = runs.result()
-    samples = {
-        k: x[None] for k, x in space.named(np.array([each.u for each in run.particles])).items()
-    }
+    draws = space.named(np.array([each.u for each in run.particles]))
+    samples = {name: x[None] for name, x in draws.items()}
     found = run.log_evidence, np.array(stages.rates), stages.size, stages.n_refused
     return ParticlePosterior(samples, *found, _last=replace(run, particles=np.arange(count)))

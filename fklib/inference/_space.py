@@ -1,14 +1,17 @@
 """Named, bounded parameters as one vector u without bounds, on which the algorithms move."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fklib._core.inputs import as_finite, as_floats
-from fklib._core.types import Floats
+from fklib._core.types import Floats, Mask
 from fklib.errors import InputError
+
+Bounds = Mapping[str, Sequence[ArrayLike | None]]
 
 _DISTANT = 1e8
 HUGE = 1e150
@@ -25,6 +28,18 @@ def labels(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index) if index else ''}" for index in np.ndindex(shape)]
 
 
+def value_at(u: float, low: float, high: float) -> tuple[float, float]:
+    """Do for one number between its anchors what `Space.values` does, without NumPy's costs."""
+    if low == -math.inf and high == math.inf:
+        return u, 0.0
+    if low == -math.inf or high == math.inf:
+        gap = math.exp(min(u, 700))
+        return low + gap if high == math.inf else high - gap, u
+    odds = math.exp(-abs(u))
+    gap = (high - low) * odds / (1 + odds)
+    return low + gap if u < 0 else high - gap, math.log(max(gap / (1 + odds), 1e-320))
+
+
 class Space:
     """u is the logarithm of the distance from one bound, or the logit between two."""
 
@@ -36,22 +51,23 @@ class Space:
         ends = np.cumsum([low.size for low, _ in bounds.values()]).tolist()
         self.spans = dict(zip(bounds, map(slice, [0, *ends], ends), strict=False))
         self.labels = [label for name in bounds for label in labels(name, self.shapes[name])]
-        # Measured from a very distant bound, the numbers near zero would all round to one.
-        spans_zero = (self.low < 0) & (self.high > 0)
-        below, above = (
-            np.abs(end) < np.where(spans_zero, _DISTANT, np.inf) for end in (self.low, self.high)
-        )
-        self.size = len(self.low)
-        self.bounded, self._one, self._two = (
-            below | above,
-            *map(np.flatnonzero, (below ^ above, below & above)),
-        )
+        self.size, (below, above) = len(self.low), np.isfinite(self.anchors)
+        self.bounded = below | above
+        self._one, self._two = np.flatnonzero(below ^ above), np.flatnonzero(below & above)
         self._edge = np.where(below, self.low, self.high)[self._one]
         self._sign = np.where(below, 1.0, -1.0)[self._one]
         self._floor, self._ceiling = self.low[self._two], self.high[self._two]
 
+    @cached_property
+    def anchors(self) -> Floats:
+        """Rows of the lower and upper bounds from which u is measured, or else of infinities."""
+        # Measured from a very distant bound, the numbers near zero would all round to one.
+        limit = np.where((self.low < 0) & (self.high > 0), _DISTANT, np.inf)
+        ends = np.array([self.low, self.high])
+        return np.where(np.abs(ends) < limit, ends, [[-np.inf], [np.inf]])
+
     @classmethod
-    def around(cls, start: Any, bounds: Any) -> "Space":
+    def around(cls, start: Mapping[str, ArrayLike], bounds: Bounds | None) -> "Space":
         """Make the space of a starting point, with bounds on some of its parameters."""
         require_names(start, "start", "{'rho': 0.9}")
         if bounds:
@@ -68,10 +84,7 @@ class Space:
                 raise InputError(
                     f"bounds[{name!r}] must be (low, high), with None for no bound"
                 ) from None
-            found[name] = (
-                np.where(np.isnan(low), -np.inf, low),
-                np.where(np.isnan(high), np.inf, high),
-            )
+            found[name] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # None has become NaN.
         return cls(found)
 
     def values(self, u: Floats) -> tuple[Floats, Floats]:
@@ -100,9 +113,9 @@ class Space:
         )
         return u
 
-    def inside(self, x: Floats) -> Any:
+    def inside(self, x: Floats) -> Mask:
         """Tell which rows lie strictly within the bounds."""
-        return ((x > self.low) & (x < self.high)).all(axis=1)
+        return np.logical_and.reduce((x > self.low) & (x < self.high), axis=1)
 
     @cached_property
     def _innermost(self) -> tuple[Floats, Floats]:

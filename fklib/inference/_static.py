@@ -43,20 +43,14 @@ def _of_rows(log_likelihood: Callable[..., object], space: Prior, u: Floats) -> 
         )
     if values.dtype == bool:
         raise calls.fault(name, None, calls.NOT_A_LOGARITHM)
-    if (
-        len(u) > 1
-        and slips.is_new(log_likelihood, name)
-        and slips.mixes_particles(on, values, len(u))
-    ):
+    untried = len(u) > 1 and slips.is_new(log_likelihood, name)
+    if untried and slips.mixes_particles(on, values, len(u)):
         raise calls.fault(name, None, slips.MIXES)
     values = calls.one_per_particle(values, name, None, len(u))
     if not (usable := values < np.inf).all():
         where = ", ".join(f"{label}={x[usable.argmin()]}" for label, x in named.items())
-        raise calls.fault(
-            name,
-            None,
-            f"returned {'NaN' if np.isnan(values[usable.argmin()]) else '+inf'} at {where}",
-        )
+        kind = "NaN" if np.isnan(values[usable.argmin()]) else "+inf"
+        raise calls.fault(name, None, f"returned {kind} at {where}")
     return values
 
 

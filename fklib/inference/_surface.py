@@ -23,11 +23,8 @@ _MISFIT = 0.25  # The next odd terms are taken to move a maximum by this part of
 
 def _terms(size: int, degree: int) -> Array:
     """Return the powers of each coordinate in each term of a polynomial."""
-    picks = (
-        c
-        for k in range(degree + 1)
-        for c in itertools.combinations_with_replacement(range(size), k)
-    )
+    choose = itertools.combinations_with_replacement
+    picks = (pick for k in range(degree + 1) for pick in choose(range(size), k))
     return np.array([np.bincount(np.array(pick, int), minlength=size) for pick in picks])
 
 
@@ -52,17 +49,16 @@ class Polynomial(NamedTuple):
         """Return the matrix that maps the coefficients to the gradient."""
         return np.array([self.basis(z, axis) for axis in range(len(z))])
 
+    def _bends(self, z: Floats) -> Floats:
+        return np.array([[self.basis(z, j, k) for j in range(len(z))] for k in range(len(z))])
+
     def curvature(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the eigenvalues and axes of minus the Hessian."""
-        axes = range(len(z))
-        return np.linalg.eigh(
-            [[-self.basis(z, j, k) @ self.coefficients for j in axes] for k in axes]
-        )
+        return np.linalg.eigh(-self._bends(z) @ self.coefficients)
 
     def curvature_errors(self, z: Floats, axes: Floats) -> Floats:
         """Return the standard error of the curvature along each of these axes."""
-        second = [[self.basis(z, j, k) for j in range(len(z))] for k in range(len(z))]
-        maps = np.einsum("ja,ka,jkc->ac", axes, axes, second, optimize=True)
+        maps = np.einsum("ja,ka,jkc->ac", axes, axes, self._bends(z), optimize=True)
         return np.sqrt(np.abs(np.sum(maps @ self.covariance * maps, axis=1)))
 
     def step(self, z: Floats, longest: float) -> Floats:

@@ -1,7 +1,6 @@
 """The passes of iterated filtering: filters whose particles carry parameters of their own."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ from fklib._core.types import Floats, Seed
 from fklib.errors import FKError
 from fklib.filtering import advance
 from fklib.inference._likelihood import Evaluator, Problem
-from fklib.inference._space import _DISTANT
 from fklib.kernels.generator import quick_rng
 from fklib.storage import Checkpoint
 
@@ -49,17 +47,14 @@ def _passes(
     """
     space, rng, options = problem.space, quick_rng(seed), problem.options(n_particles)
     model: Any = problem.model(u)
-    limit = np.where((space.low < 0) & (space.high > 0), _DISTANT, np.inf)  # As the space has it.
-    lower = np.where(np.abs(space.low) < limit, space.low, -np.inf)
-    upper = np.where(np.abs(space.high) < limit, space.high, np.inf)
     # What only the first state depends on takes its whole step at once.
-    initial = np.array([name in model._initial_only for name in space.labels])
+    initial = np.isin(space.labels, list(model._initial_only))
     shares = np.where(initial, [[1.0], [0.0]], 1 / math.sqrt(model.n_steps))
     swarm, trace = np.tile(u, (n_particles, 1)), np.empty((len(sizes), len(u) + 1))
     for row, size in zip(trace, sizes, strict=True):
         if (size > sizes[-1]).any():  # While it cools.
             swarm = _stretched(swarm, np.where(space.bounded, _STRAIGHT, spreads / 2))
-        perturbed = model._swarm(space.labels, lower, upper, size * shares, swarm)
+        perturbed = model._swarm(space.labels, *space.anchors, size * shares, swarm)
         try:
             with np.errstate(all="ignore"):
                 step = advance(perturbed, options, rng, model.n_steps)
@@ -87,12 +82,9 @@ def run_passes(
     """Take the passes from each start, on the cores. Return the traces."""
     jobs = [(_passes, u, sizes, spreads, n_particles, evaluate.seed()) for u in starts]
 
-    def compute(todo: list[int], enter: Callable[[int, Floats], None]) -> None:
-        def done(k: int, trace: Floats) -> None:
-            enter(todo[k], trace)
-            if evaluate.bar is not None:
-                evaluate.bar.update(len(trace))
+    def done(k: int, trace: Floats) -> None:
+        if evaluate.bar is not None:
+            evaluate.bar.update(len(trace))
 
-        evaluate.map([jobs[k] for k in todo], done)
-
-    return np.array(saved.journal.replay(np.abs(starts).sum(axis=1), compute))
+    evaluate.expect_long(_passes)
+    return np.array(evaluate.replay(saved, np.abs(starts).sum(axis=1), jobs, done))

@@ -19,6 +19,7 @@ from fklib._core.types import Array, Floats, Indices
 _FEWEST = 100  # Distinct points, below which a fit would be mostly noise.
 _PENALTY = 1.5  # In log likelihood, for each fitted number. Akaike's is 1.
 _SLIGHT, _PLAIN = 0.15, 3.0  # The least unit of a funnel, and how many make one plain.
+_LEAST_GAIN = 0.25  # Of a ridge, in the log of the points' volume.
 _MOST_DRIVERS = 3  # Of each kind.
 _KNOTS, _BEYOND, _TAIL = 7, 10, 1.3  # A warp's last knot has 10 points beyond it.
 
@@ -330,6 +331,25 @@ class Chart(NamedTuple):
             if not hasty and (warp := _Warp.of(x, count)).columns.size:
                 layers.append(warp)
         return cls(layers, sorted(told | found), not found <= told, funnel)
+
+    @classmethod
+    def of_ridge(cls, x: Floats, count: float) -> "Chart":
+        """Fit the draws of Markov chains, with each column in turn as the only driver.
+
+        A chain may have seen only a part of the ridge. A fitted spread would run wild beyond it, so
+        this chart only shifts the points, and keeps volumes.
+        """
+        d, best = x.shape[1], cls()
+        if d < 2 or count < 10 * d or not np.ptp(x, axis=0).all():
+            return best
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            least = _log_spread(x) - _LEAST_GAIN - 15 * d / count  # A few points fit by chance.
+            for k in range(d):
+                bend = _Bend.of(x, count, np.delete(np.arange(d), k), [k], [])
+                chart = cls([bend._replace(of_log_sd=np.zeros_like(bend.of_log_sd))])
+                if -math.inf < (spread := _log_spread(chart.forward(x)[0])) < least:
+                    best, least = chart, spread
+        return best
 
     def _map(self, x: Floats, back: bool) -> Mapped:
         total = np.zeros(len(x))

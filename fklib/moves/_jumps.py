@@ -62,27 +62,21 @@ class FittedLaw(NamedTuple):
     def sample(self, rng: Rng, size: int) -> Floats:
         """Draw rows."""
         part = self.shares.cumsum()[:-1].searchsorted(rng.random(size))
-        z = (
-            rng.standard_normal((size, len(self.mean))) * self.scales[part, None]
-            + self.centres[part]
-        )
-        return self.mean + z @ self.root
+        z = rng.standard_normal((size, len(self.mean))) * self.scales.take(part)[:, None]
+        return self.mean + (z + self.centres.take(part, axis=0)) @ self.root
 
     def propose(self, rng: Rng, x: Floats) -> tuple[Floats, Floats]:
         """Draw a row for each row of x. Return them with Hastings' term."""
         y = self.sample(rng, len(x))
-        return y, self.log_density(x) - self.log_density(y)
+        logs = self._log_parts((np.concatenate([x, y]) - self.mean) @ self.inverse)
+        densities = (top := logs.max(axis=0)) + np.log(np.exp(logs - top).sum(axis=0))
+        return y, densities[: len(x)] - densities[len(x) :]
 
     def _log_parts(self, z: Floats) -> Floats:
         squares = np.einsum("ij,ij->i", z, z) - 2 * self.centres @ z.T
         squares += np.square(self.centres).sum(axis=1)[:, None]
         constants = np.log(self.shares) - z.shape[1] * np.log(self.scales)
         return constants[:, None] - squares / (2 * self.scales[:, None] ** 2)
-
-    def log_density(self, x: Floats) -> Floats:
-        """Return it up to a constant."""
-        logs = self._log_parts((x - self.mean) @ self.inverse)
-        return (top := logs.max(axis=0)) + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def _denoised(variances: Floats, count: float) -> Floats:

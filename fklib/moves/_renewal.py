@@ -64,6 +64,15 @@ class Proposals(NamedTuple):
                 return cls(chart, law, x[:: -(-len(x) // _POOL)].copy(), levels)
         return None
 
+    @classmethod
+    def blurred(cls, rng: Rng, x: Floats, scores: Floats, least: Floats) -> "Proposals":
+        """Fit noisy copies of points that are too few. The noise is never below ``least``."""
+        found, blur = None, np.maximum(x.std(axis=0) / 3, least)
+        while found is None:
+            chosen, blur = rng.integers(len(x), size=20 * x.shape[1]), 1.5 * blur
+            found = cls.of(rng.normal(x[chosen], blur), scores[chosen])
+        return found
+
     def jump(self, rng: Rng, z: Floats, size: float) -> tuple[Floats, Floats | float]:
         """Draw afresh from the fitted law."""
         return self.law.propose(rng, z)
@@ -161,15 +170,10 @@ class Renewal:
 
     def _traits(self) -> Floats:
         """Return a row for each coordinate, for the distance from the centre, and for the score."""
-        law, traits = self.proposals.law, np.empty((self._x.shape[1] + 2, len(self._x)))
         with np.errstate(all="ignore"):
-            white = (self._z - law.mean) @ law.inverse
-            traits[:-2], traits[-2], traits[-1] = (
-                self._x.T,
-                np.sqrt(_dots(white, white)),
-                self._scores,
-            )
-        return traits
+            white = (self._z - self.proposals.law.mean) @ self.proposals.law.inverse
+            rows = self._x.T, np.sqrt(_dots(white, white)), self._scores
+        return np.ascontiguousarray(np.vstack(rows))
 
     def _tamed(self, traits: Floats) -> Floats:
         """Clip them so that no particle dominates, and add who is in each tail of each driver."""

@@ -86,24 +86,24 @@ class _Half:
             if first.log_scale:
                 values = np.exp(values - values.max(axis=0))
                 errors = errors * values
-            values, errors = values / values.mean(axis=0) - 1, errors / values.mean(axis=0)
-            spread = values.var(axis=0, ddof=1)
-            kurtosis = np.nan_to_num(np.mean(values**4, axis=0) / spread**2, nan=1.0)
-            variance = np.fmax(spread, np.mean(errors**2, axis=0))
+            mean = values.sum(axis=0) / n
+            squares = np.square(values / mean - 1)
+            spread = squares.sum(axis=0) / (n - 1)
+            kurtosis = np.where(spread > 0, np.square(squares).sum(axis=0) / n / spread**2, 1.0)
+            variance = np.fmax(spread, np.square(errors / mean).sum(axis=0) / n)
             needed = np.ravel(variance * (1.05 + 6 * kurtosis / n) / (2 * self._target**2))
         if not (needed > 0).any():  # Nothing has varied yet, which proves nothing.
             return 2 * n
-        return math.ceil(min(np.nanmax(needed), 2.0 * self._most_runs))
+        return math.ceil(min(np.fmax.reduce(needed), 2.0 * self._most_runs))
 
     def aim(self) -> int:
         """Return how many runs to have made before the next look."""
         n = len(self.estimates)
         if self.verdict or not n:
             return self.verdict or 1
-        affordable = math.ceil(
-            min(self._most_seconds / max(self._seconds / n, 1e-9), self._most_runs)
-        )
-        return max(min(max(self.wanted, _FEWEST), 2 * n, affordable), n + 1)
+        affordable = self._most_seconds / max(self._seconds / n, 1e-9)
+        most = math.ceil(min(affordable, self._most_runs))
+        return max(min(max(self.wanted, _FEWEST), 2 * n, most), n + 1)
 
 
 def _average(first: list[Estimate], second: list[Estimate]) -> Estimate:
@@ -164,13 +164,12 @@ def until_precise(
     require_callable(task, "task")
     if relative_error is None and max_seconds is None:
         raise InputError("give relative_error, max_seconds or both, or the runs would never stop")
-    target = (
-        1e-100 if relative_error is None else as_number(relative_error, "relative_error", above=0)
-    )
+    target = 1e-100  # Out of reach.
+    if relative_error is not None:
+        target = as_number(relative_error, "relative_error", above=0)
     budget = math.inf if max_seconds is None else as_number(max_seconds, "max_seconds", above=0)
-    halves = [
-        _Half(target, budget / 2, as_count(max_runs, "max_runs", at_least=2) // 2) for _ in "ab"
-    ]
+    most_runs = as_count(max_runs, "max_runs", at_least=2)
+    halves = [_Half(target, budget / 2, most_runs // 2) for _ in "ab"]
     with (
         Checkpoint(checkpoint, "until_precise", seed, stream=False, task=task) as saved,
         Replicates(task, saved, executor) as replicates,
@@ -189,14 +188,9 @@ def until_precise(
                 halves[i % 2].add(runs[i][0], share * runs[i][1])
     a, b = halves
     found = _average(a.estimates[: b.verdict], b.estimates[: a.verdict])
-    if relative_error is not None and not (reached := _relative(found)) <= target * (
-        1 if a.limit or b.limit else 1.1
-    ):
-        why = (
-            f"{a.limit or b.limit} came first"
-            if a.limit or b.limit
-            else "the runs vary erratically"
-        )
+    limit, reached = a.limit or b.limit, _relative(found)
+    if relative_error is not None and not reached <= target * (1 if limit else 1.1):
+        why = f"{limit} came first" if limit else "the runs vary erratically"
         missed = f"the relative error is {reached:.2g}, not {target:.2g}: {why}"
         found = replace(found, caveat=joined(found.caveat, Caveat(missed, "imprecise")))
     seconds = math.fsum(seconds for _, seconds in runs)

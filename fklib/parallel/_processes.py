@@ -19,7 +19,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Shipment:
     Otherwise every copy would repeat the same draws, as those of a frozen SciPy law would.
     """
 
-    def __init__(self, job: Callable[[Any], object]) -> None:
+    def __init__(self, job: Callable[..., object]) -> None:
         self.job, self.generators, self.watches = job, list[object](), is_watching()
 
     def __call__(self, items: Sequence[object]) -> tuple[list[object], set[str], float]:
@@ -113,7 +112,7 @@ def _by_value(shipment: Shipment) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def prepared(job: Callable[[Any], object]) -> Shipment | bytes:
+def prepared(job: Callable[..., object]) -> Shipment | bytes:
     """Return a job in the form that the workers need. Raise an error if it cannot be pickled."""
     shipment = Shipment(job)
     if not can_fork():

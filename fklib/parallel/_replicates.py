@@ -21,11 +21,12 @@ from fklib.storage import Checkpoint, File, differences, digest_of_numbers
 
 T = TypeVar("T")
 _Task = Callable[[int, np.random.SeedSequence], T]
-_Runs = dict[int, tuple[Any, float]]  # Results and their seconds, by index.
+_Runs = dict[int, tuple[object, float]]  # Results and their seconds, by index.
 
 _RECHECK_SECONDS = 60.0  # A longer run is repeated last, or a short job might never get further.
 _RECHECK_SHARE = 1 / 20  # Of the saved work.
 _TIED_SECONDS = 1.0
+_OTHER_TASK = "belongs to another problem, whose task gave other results"
 
 
 def child_seed(root: np.random.SeedSequence, i: int) -> np.random.SeedSequence:
@@ -77,27 +78,24 @@ class Replicates(Workers):
         executor: Executor | None,
     ) -> None:
         super().__init__(partial(_timed, task, as_seed_sequence(saved.seed)), executor)
-        self._journal, self.runs = saved.journal, list[tuple[Any, float]]()
+        self._saved, self.runs = saved, list[tuple[Any, float]]()
         self.fresh_seconds = 0.0  # Of the runs that were not in the file.
         self._known = {i: run for i, run in enumerate(saved.journal.results) if run}
-        self._refusal = lambda: saved.refusal(
-            "belongs to another problem, whose task gave other results"
-        )
         self._latest: _Runs = {}
         self._budget = _RECHECK_SHARE * sum(seconds for _, seconds in self._known.values())
 
     def __enter__(self) -> Self:
         if self._has_changed(self._witnesses()):
-            raise self._refusal()
+            raise self._saved.refusal(_OTHER_TASK)
         return super().__enter__()
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         super().__exit__(*error)
         if error[0] is None and self._known:
             first = min(self._known)
             is_due = _RECHECK_SECONDS <= self._known[first][1] <= self._budget
             if is_due and self._has_changed({first: self._known[first]}):
-                raise self._refusal()
+                raise self._saved.refusal(_OTHER_TASK)
 
     def _witnesses(self) -> _Runs:
         """Choose saved runs to repeat: the quickest, and more if one could agree by chance."""
@@ -122,24 +120,20 @@ class Replicates(Workers):
             changed -= differences(again[i], job(i)[0])
         return bool(changed)
 
-    def _differs_in(self, worker: Callable[[Any], Any]) -> bool:
+    def _differs_in(self, worker: Callable[[object], object]) -> bool:
         return self._has_changed(self._latest, worker)
 
     def extend(self, n_runs: int, bar: Bar) -> None:
         """Go on until there are this many runs."""
-        first = len(self.runs)
+        indices = range(len(self.runs), n_runs)
 
-        def compute(todo: list[int], enter: Callable[[int, tuple[object, float]], None]) -> None:
-            def done(k: int, run: tuple[object, float]) -> None:
-                enter(todo[k], run)
-                self.fresh_seconds += run[1]
-                self._latest = {first + todo[k]: run}
-                bar.update(1)
+        def done(k: int, run: tuple[object, float]) -> None:
+            self.fresh_seconds += run[1]
+            self._latest = {indices[k]: run}
+            bar.update(1)
 
-            bar.update(n_runs - first - len(todo))
-            self.map([first + k for k in todo], done)
-
-        self.runs += self._journal.replay(np.zeros(n_runs - first), compute)
+        bar.update(sum(i in self._known for i in indices))
+        self.runs += self.replay(self._saved, np.zeros(len(indices)), indices, done)
 
 
 def replicate(

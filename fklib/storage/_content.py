@@ -14,7 +14,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -37,10 +37,10 @@ def digest(leaf: object, salt: bytes = b"") -> bytes:
     if isinstance(leaf, np.generic) and leaf.dtype.kind in "biuf":
         leaf = leaf.item()
     if isinstance(leaf, np.ndarray):
-        return hashlib.sha256(
-            salt + repr((leaf.dtype, leaf.shape)).encode() + leaf.tobytes()
-        ).digest()
-    return hashlib.sha256(salt + repr(leaf).encode()).digest()
+        data = repr((leaf.dtype, leaf.shape)).encode() + leaf.tobytes()
+    else:
+        data = repr(leaf).encode()
+    return hashlib.sha256(salt + data).digest()
 
 
 def digest_of_all(item: object) -> str:
@@ -164,8 +164,8 @@ class _Walk:
         found: dict[str, object] = {}
         for name in (i.argval for i in instructions(function) if i.opname == "IMPORT_NAME"):
             with suppress(Exception):
-                spec: Any = importlib.util.find_spec(name.partition(".")[0])
-                if spec.origin == "built-in" or is_installed(spec.origin or ""):
+                spec = importlib.util.find_spec(name.partition(".")[0])
+                if spec and (spec.origin == "built-in" or is_installed(spec.origin or "")):
                     self._packages.add(name)
                 else:
                     module = vars(importlib.import_module(name))
@@ -220,11 +220,7 @@ def _parts(item: object) -> Mapping[str, object]:
     if isinstance(item, Mapping):
         return {"<items>": dict(item)}
     if hasattr(item, "to_numpy"):  # A table, whose inner layout changes as it is used.
-        labels = {
-            name: np.asarray(getattr(item, name, ()))
-            for name in ("index", "columns")
-            if hasattr(item, name)
-        }
+        labels = {k: np.asarray(getattr(item, k)) for k in ("index", "columns") if hasattr(item, k)}
         return labels | {"<values>": np.asarray(item.to_numpy())}
     try:
         recipe = item.__reduce_ex__(4)
@@ -233,13 +229,9 @@ def _parts(item: object) -> Mapping[str, object]:
     if isinstance(recipe, str):
         return {"<name>": recipe, "<module>": getattr(item, "__module__", None)}
     _, arguments, state, items, *_ = (*recipe, None, None)
-    states = (
-        state
-        if type(state) is tuple and all(type(s) in (dict, type(None)) for s in state)
-        else [state]
-    )
+    slotted = type(state) is tuple and all(type(s) in (dict, type(None)) for s in state)
     parts: dict[str, object] = {"<arguments>": arguments, "<items>": items and list(items)}
-    for each in states:
+    for each in state if slotted else [state]:
         parts |= {str(k): v for k, v in each.items()} if type(each) is dict else {"<state>": each}
     return {name: unwrapped(part) for name, part in parts.items() if name != "__doc__"}
 

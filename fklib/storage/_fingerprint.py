@@ -62,19 +62,10 @@ class Fingerprint:
         """Name a part that differs from the stored one."""
         for path, found in self._at_start.items():
             if self._stored.get(path, found) != found:
-                names = [
-                    part.lstrip(VARIABLE)
-                    for part in path
-                    if part.lstrip(VARIABLE).replace(".", "").isidentifier()
-                ]
-                what = (
-                    "code of "
-                    if CODE in path
-                    else "file of "
-                    if path[-1].endswith("<file>")
-                    else ""
-                )
-                return f"{what}{' > '.join(names[-3:])}"
+                parts = (part.lstrip(VARIABLE) for part in path)
+                names = [part for part in parts if part.replace(".", "").isidentifier()]
+                file = "file of " if path[-1].endswith("<file>") else ""
+                return ("code of " if CODE in path else file) + " > ".join(names[-3:])
         changed = (k for k, now in self._packages.items() if self._packages_then.get(k, now) != now)
         return next((f"package {name}" for name in changed), None)
 

@@ -30,7 +30,10 @@ class Journal:
             self.traces, self.results, self._position = [], [], 0
         first, stop = self._position, self._position + len(traces)
         then = np.array(self.traces[first:stop])
-        if not (np.isclose(then, traces[: len(then)], 1e-7, 0) | np.isnan(then)).all():
+        if (
+            then.size
+            and not (np.isclose(then, traces[: len(then)], 1e-7, 0) | np.isnan(then)).all()
+        ):
             raise self._strayed()
         self.traces[first:stop] = traces.tolist()
         self.results += [None] * (stop - len(self.results))

@@ -21,16 +21,8 @@ from fklib._core.functions import is_installed
 
 LARGEST_FILE = 2**28
 # What is read there is no part of a problem: the system's files, and settings and caches at home.
-_SYSTEM: tuple[str, ...] = (
-    "/proc/",
-    "/sys/",
-    "/etc/",
-    "/usr/bin/",
-    "/usr/lib/",
-    "/usr/share/",
-    "/bin/",
-)
-_SYSTEM += os.path.expanduser("~/."), os.path.join(sys.prefix, "bin", "")
+_SHARED = "/proc/", "/sys/", "/etc/", "/usr/bin/", "/usr/lib/", "/usr/share/", "/bin/"
+_SYSTEM = *_SHARED, os.path.expanduser("~/."), os.path.join(sys.prefix, "bin", "")
 _CACHES = ".pyc", ".nbi", ".nbc"
 _thread = threading.local()
 

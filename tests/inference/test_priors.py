@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 import fklib as fk
 from fklib._core.laws import Law
+from fklib.inference._prior import Prior
 from tests.inference.problems import PRIOR, InNumPy
 from tests.support import assert_agrees, rng_for, seeded
 
@@ -107,6 +108,38 @@ def test_the_quick_densities_are_scipys(law):
     x = ours.sample(rng_for(2), 50)
     assert ours._form is not None
     np.testing.assert_allclose(ours.log_terms(x), law.logpdf(x), 1e-11, 1e-11)
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(1, 2), stats.weibull_max(2), *(law for law, *_ in EVIDENCES.values())]
+)
+def test_one_vector_has_the_density_and_the_values_of_a_row(law):
+    prior = Prior({"x": law, "y": stats.gamma(2)})
+    draws = prior.sample(rng_for(6), 20)
+    for u in [*draws, *(3 * draws), *(1000 * draws)]:
+        assert prior.log_density_at(u) == pytest.approx(prior.log_density(u[None])[0], 1e-6)
+        for name, row in prior.named(u[None]).items():
+            np.testing.assert_allclose(prior.point(u)[name], row[0], 1e-9)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.randint(0, 2**53 + 9),
+        stats.randint(-(2**62), 2**62),
+        stats.randint(2**60, 2**60 + 5),
+        stats.geom(1e-17),
+        lambda k: stats.randint(0, 2**58 * (k + 1)),
+    ],
+)
+def test_whole_numbers_that_floats_cannot_hold_are_refused(law):
+    with pytest.raises(fk.InputError, match=r"prior\['n'\] reaches.*2\*\*53"):
+        fk.sample_posterior(lambda k, n: 0.0 * n, {"k": stats.randint(0, 2), "n": law})
+
+
+def test_whole_numbers_just_below_that_keep_their_last_digit():
+    prior = Prior({"n": stats.randint(0, 2**52)})
+    assert 0.4 < np.mean(prior.named(prior.sample(rng_for(7), 2000))["n"] % 2) < 0.6
 
 
 @pytest.mark.parametrize("fit", [fk.pmmh, fk.particle_gibbs, fk.smc_squared, fk.maximum_likelihood])

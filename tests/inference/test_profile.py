@@ -9,8 +9,9 @@ from scipy import optimize, stats
 import fklib as fk
 from fklib import display as fd
 from fklib.inference import _profile
-from fklib.inference._bend import Bend, on_ridge
+from fklib.inference._posterior import on_ridge
 from fklib.inference._space import Space
+from fklib.moves import ChainMoves, Chart, accepts
 from tests.support import assert_agrees, rng_for, seeded
 
 Z = stats.norm.ppf(0.975)
@@ -105,16 +106,20 @@ def test_maximum_likelihood_knows_a_curved_ridge_from_a_peak():
     assert fit.std_errors["a"] == np.inf
 
 
-def test_a_bend_keeps_volumes_and_straightens():
-    a, noise, other = rng_for(8).normal(size=(3, 2000))
-    u = np.column_stack([a, a**2 + 0.05 * noise, other])
-    bend = Bend.of(u, 2000)
-    straight = u - bend.shift(u)
-    np.testing.assert_allclose(straight + bend.shift(straight), u, atol=1e-9)
-    jacobian = optimize.approx_fprime(u[0], lambda v: v - bend.shift(v), 1e-6)
-    assert np.linalg.det(jacobian) == pytest.approx(1, abs=1e-4)
-    assert np.linalg.det(np.cov(straight.T)) < np.linalg.det(np.cov(u.T)) / 10
-    assert Bend.of(np.column_stack([a, a + 0.05 * noise]), 2000) is None
+def test_a_chart_straightens_a_ridge_and_the_moves_in_it_keep_their_target():
+    def log_density(u):
+        return -(u[0] ** 2 + ((u[1] - u[0] ** 2) / 0.05) ** 2) / 2
+
+    rng = rng_for(8)
+    a, noise = rng.normal(size=(2, 2000))
+    u = np.column_stack([a, a**2 + 0.05 * noise])
+    moves = ChainMoves.walk_for(np.eye(2)).refitted(u[None], np.full(2, 3000), np.full(2, 900))
+    for row in [*u, *u]:
+        _, new, log_ratio = moves.propose(rng, row)
+        row[:] = new if accepts(rng, log_density(new) + log_ratio, log_density(row)) else row
+    assert (u[:, 0] != a).mean() > 0.6
+    assert_agrees(fk.Estimate.from_samples(u[:, 0] ** 2 - a**2), 0, max_error=0.06)
+    assert not Chart.of_ridge(np.column_stack([a, a + 0.05 * noise]), 2000).layers
     assert not on_ridge(
         np.stack([a, noise], -1).reshape(2, -1, 2) + np.array([[[0]], [[50]]])
     ).any()

@@ -42,24 +42,21 @@ def converted(
     old: dict[str, Any], settings: dict[str, object], seed: Seed, outside: Mapping[str, object]
 ) -> dict[str, Any]:
     """Return the dictionary in the present format, given the call that is to resume it."""
-    generator = isinstance(seed, np.random.Generator)
-    origin = (
-        seed.bit_generator.state
-        if isinstance(seed, np.random.Generator)
-        else seed
-        if seed is None
-        else as_seed_sequence(seed).state
-    )
-    same_seed = old["settings"]["seed"] == (origin and repr(origin))
+    origin: str | None
+    root: Seed
+    if isinstance(seed, np.random.Generator):
+        origin, root = repr(seed.bit_generator.state), copy.deepcopy(seed)
+    else:
+        origin = None if seed is None else repr(as_seed_sequence(seed).state)
+        root = as_seed_sequence(old["entropy"] if seed is None else seed)
+    same_seed = old["settings"]["seed"] == origin
     state, algorithm = load(old["state"], outside), old["algorithm"]
     results = _by_position(algorithm, state)
     kept = [results.get(k) for k in range(max(results, default=-1) + 1)] if results else []
     return {
         "algorithm": algorithm,
         "settings": old["settings"] | {"seed": settings["seed"] if same_seed else "another"},
-        "root": copy.deepcopy(seed)
-        if generator
-        else as_seed_sequence(old["entropy"] if seed is None else seed),
+        "root": root,
         "probe": _probe(algorithm, old["witness"]),
         "state": old["state"] if results is None and state is not None else b"",
         "journal": dump(([math.nan] * len(kept), kept), outside),

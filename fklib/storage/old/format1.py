@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,14 +36,14 @@ class _Design(NamedTuple):
         return Design(method, self.n_eves, merging, unbiased, self.doubt, self.flat)
 
 
-class _Fields(tuple[Any, ...]):
+class _Fields(tuple[object, ...]):
     """Stands in for a named tuple."""
 
     def __new__(cls, *fields: object) -> "_Fields":
         return super().__new__(cls, fields)
 
 
-def _summary_rows(old: Any) -> list[Any]:
+def _summary_rows(old: SimpleNamespace) -> list[tuple[object, ...]]:
     quantiles = old._quantiles or [()] * len(old._means)
     by_level = [dict(zip(old._levels, row, strict=True)) for row in quantiles]
     return list(zip(old._means, old._variances, by_level, strict=True)) or [
@@ -51,7 +51,7 @@ def _summary_rows(old: Any) -> list[Any]:
     ]
 
 
-def _kept(state: State, **lists: Any) -> None:
+def _kept(state: State, **lists: Sequence[object] | None) -> None:
     """Gather what a run recorded."""
     state["population_sizes"] = state.pop("n_particles")
     state["_found"] = {name: tuple(rows) for name, rows in lists.items() if rows is not None}
@@ -155,6 +155,6 @@ def find(name: str) -> object:
         raise AttributeError(name)
     if name in _GONE:
         return _GONE[name]
-    kind: Any = known_as(name)
+    kind = known_as(name)
     steps = [*_CHANGED.get(name, ()), *format2.CHANGED.get(name, ())]
-    return reader(kind, *steps) if steps else kind
+    return reader(kind, *steps) if steps and isinstance(kind, type) else kind

@@ -49,5 +49,5 @@ def find(name: str) -> object:
     """Return what a pickle means by a name."""
     if name in _GONE:
         return _GONE[name]
-    kind: Any = known_as(name)
-    return reader(kind, *CHANGED[name]) if name in CHANGED else kind
+    kind = known_as(name)
+    return reader(kind, *CHANGED[name]) if name in CHANGED and isinstance(kind, type) else kind
