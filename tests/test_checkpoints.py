@@ -1,8 +1,9 @@
 """A run that is stopped, or killed, goes on to the result that it would have given."""
 
+import functools
+import multiprocessing
 import os
 import pickle
-import subprocess
 import sys
 from signal import SIGKILL, SIGTERM
 
@@ -11,17 +12,21 @@ import pytest
 import fklib as fk
 from fklib.storage import _checkpoint as module
 from tests.compat.problems import RUNS, Clock, subset
-from tests.support import ROOT
 
 each_run = pytest.mark.parametrize("name", RUNS)
+
+
+@functools.cache
+def uninterrupted(name):
+    """Return a run's result, and the clock that has counted its calls."""
+    return RUNS[name](clock := Clock(), 0.5, seed=1), clock
 
 
 @each_run
 def test_an_interrupted_run_goes_on(name, tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_PATIENCE", 0)
     monkeypatch.setattr("fklib.inference._chains._ROUND_SECONDS", 0)
-    run, whole, path = RUNS[name], Clock(), tmp_path / "run"
-    expected = run(whole, 0.5, seed=1)
+    run, (expected, whole), path = RUNS[name], uninterrupted(name), tmp_path / "run"
     with pytest.raises(KeyboardInterrupt):
         run(Clock(0.85 * whole.calls), 0.5, seed=1, checkpoint=path)
     for other, words in (
@@ -42,26 +47,23 @@ def test_an_interrupted_run_goes_on(name, tmp_path, monkeypatch):
     [
         ("adaptive", SIGKILL),
         ("windows", SIGTERM),
-        ("subset", SIGKILL),
         ("replicate", SIGTERM),
-        ("pmmh", SIGKILL),
+        pytest.param("subset", SIGKILL, marks=pytest.mark.sweep),
+        pytest.param("pmmh", SIGKILL, marks=pytest.mark.sweep),
     ],
 )
 def test_a_killed_process_goes_on(name, number, tmp_path):
-    whole, path = Clock(), tmp_path / "run"
-    expected = RUNS[name](whole, 0.5, seed=1)
-    code = (
-        "from tests.test_checkpoints import *\n"
-        "module._PATIENCE = fk.inference._chains._ROUND_SECONDS = 0\n"
-        # After SIGTERM the last write alone must do.
-        f"module._WRITE_SECONDS = {1000 * (number == SIGTERM)}\n"
-        f"RUNS[{name!r}](Clock({0.85 * whole.calls}, {int(number)}), 0.5, "
-        f"seed=1, checkpoint={str(path)!r})"
-    )
-    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode in (
-        -9,
-        143,
-    )
+    (expected, whole), path = uninterrupted(name), tmp_path / "run"
+
+    def doomed():
+        module._PATIENCE = fk.inference._chains._ROUND_SECONDS = 0
+        module._WRITE_SECONDS = 1000 * (number == SIGTERM)  # Then the last write alone must do.
+        RUNS[name](Clock(0.85 * whole.calls, number), 0.5, seed=1, checkpoint=path)
+
+    process = multiprocessing.get_context("fork").Process(target=doomed)
+    process.start()
+    process.join()
+    assert process.exitcode == {SIGKILL: -9, SIGTERM: 143}[number]
     rest = Clock()
     assert RUNS[name](rest, 0.5, seed=1, checkpoint=path) == expected
     assert rest.calls < 0.7 * whole.calls

@@ -1,3 +1,4 @@
+import contextlib
 import math
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from operator import methodcaller
 
 import numpy as np
@@ -127,17 +129,30 @@ def test_ctrl_c_stops_the_workers():
 
 
 @pytest.mark.parametrize(("static", "visible"), [("", True), ("1", False)])
-def test_long_work_shows_a_bar_except_in_the_book(static, visible):
-    code = (
-        "import time, fklib as fk; fk._core.progress._DELAY_SECONDS = 0.05;"
-        "fk.replicate(lambda seed: time.sleep(0.06), 6)"
-    )
-    env = {k: v for k, v in os.environ.items() if k != "TQDM_DISABLE"}
-    env |= {"FKLIB_STATIC": static, "FKLIB_CORES": "1"}
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=env, capture_output=True, text=True, check=True
-    )
-    assert ("replicates" in done.stderr) == visible
+def test_long_work_shows_a_bar_except_in_the_book(static, visible, monkeypatch, capsys):
+    monkeypatch.setenv("FKLIB_STATIC", static)
+    monkeypatch.setattr("fklib._core.progress._DELAY_SECONDS", 0.01)
+    # tqdm reads TQDM_DISABLE as it is imported.
+    shown = partial(fk._core.progress._tqdm(), disable=False)
+    monkeypatch.setattr("fklib._core.progress._tqdm", lambda: shown)
+    fk.replicate(lambda seed: time.sleep(0.01), 4)
+    assert ("replicates" in capsys.readouterr().err) == visible
+
+
+@pytest.mark.parametrize(("seconds", "is_sent"), [(4e-4, False), (1e-2, True)])
+def test_a_fit_sends_out_only_filters_that_are_worth_the_trip(seconds, is_sent, monkeypatch):
+    now, threads = [0.0], set()
+
+    def build(beta):
+        now[0] += seconds
+        threads.add(threading.get_ident())
+        return fk.models.StochasticVolatility([0.3, -2.0], rho=0.9, sigma=0.3, beta=beta)
+
+    monkeypatch.setattr("time.perf_counter", lambda: now[0])
+    size = round(0.5 / seconds)  # Each batch is long enough to share.
+    with ThreadPoolExecutor(1) as pool:
+        fk.smc_squared(build, {"beta": stats.lognorm(0.1)}, n_draws=size, executor=pool, seed=1)
+    assert len(threads) == 1 + is_sent
 
 
 def test_a_dask_cluster_loses_a_worker_and_no_bits(tmp_path):
@@ -163,6 +178,12 @@ def test_a_dask_cluster_loses_a_worker_and_no_bits(tmp_path):
     assert remote == [task(child) for child in seeded(4).spawn(40)]
 
 
+def is_running(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
 def test_the_workers_end_with_a_caller_that_is_killed():
     env = os.environ | {"FKLIB_CORES": "2"}
     with subprocess.Popen(
@@ -170,8 +191,9 @@ def test_the_workers_end_with_a_caller_that_is_killed():
     ) as program:
         workers = [psutil.Process(int(program.stdout.readline())) for _ in range(2)]
         program.kill()
-        alive = psutil.wait_procs(workers, timeout=5)[1]
-        running = [each for each in alive if each.status() != psutil.STATUS_ZOMBIE]
+        deadline = time.monotonic() + 5
+        while (running := list(filter(is_running, workers))) and time.monotonic() < deadline:
+            time.sleep(0.05)
         for each in running:
             each.kill()
     assert not running
@@ -206,7 +228,9 @@ def slow_step(rng, t, x, p):
     return x
 
 
-@pytest.mark.parametrize(("n_runs", "size"), [(1, 100_000), (2, 100_000), (2, 300)])
+@pytest.mark.parametrize(
+    ("n_runs", "size"), [(1, 100_000), (2, 300), pytest.param(2, 100_000, marks=pytest.mark.sweep)]
+)
 def test_ctrl_c_stops_a_slow_compiled_model(n_runs, size, monkeypatch):
     """Each of these would run for hours."""
     monkeypatch.setenv("FKLIB_CORES", "2")

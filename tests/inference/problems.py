@@ -20,7 +20,10 @@ def log_likelihood(a, q, y=Y):
     mean, variance, total = 0 * a, 1 + 0 * q, 0
     for value in y:
         if not np.isnan(value):
-            total = total + stats.norm.logpdf(value, mean, np.sqrt(variance + 1))
+            total = (
+                total
+                - (np.log(2 * np.pi * (variance + 1)) + (value - mean) ** 2 / (variance + 1)) / 2
+            )
             gain = variance / (variance + 1)
             mean, variance = mean + gain * (value - mean), gain
         mean, variance = a * mean, a * a * variance + q
@@ -28,10 +31,10 @@ def log_likelihood(a, q, y=Y):
 
 
 @cache
-def exact(largest_a=1.0):
+def exact(largest_a=1.0, length=None):
     """The posterior means and the evidence, with no likelihood above a given value of a."""
     a, q = np.meshgrid((np.arange(400) + 0.5) / 200 - 1, (np.arange(500) + 0.5) / 50)
-    logs = log_likelihood(a, q) + PRIOR["a"].logpdf(a) + PRIOR["q"].logpdf(q)
+    logs = log_likelihood(a, q, Y[:length]) + PRIOR["a"].logpdf(a) + PRIOR["q"].logpdf(q)
     logs[a > largest_a] = -np.inf
     weights = special.softmax(logs)
     means = {"a": (weights * a).sum(), "q": (weights * q).sum()}

@@ -5,7 +5,7 @@ import pytest
 
 import fklib as fk
 from benchmarks.calibration.posteriors import FAMILIES, normal_groups
-from tests.support import assert_agrees, rng_for, seeded
+from tests.support import assert_agrees, rng_for, sampled, seeded
 
 TWENTY = [-0.2, 10.2, 8.8, 4.6, 7.2, -2, -3, -2.2, -1.9, 5.9]
 TWENTY += [2.5, 3.6, 0, -4.8, -2.4, 0.4, 6.4, 2.4, 0.1, -0.8]
@@ -20,7 +20,7 @@ def test_the_quadrature():
     assert SCHOOLS.exact["the spread"] == pytest.approx(3.5977, abs=1e-4)
 
 
-@pytest.mark.parametrize("form", ["dependent", "non-centred by hand"])
+@pytest.mark.parametrize("form", sampled(["dependent", "non-centred by hand"], "dependent"))
 @pytest.mark.parametrize(
     ("problem", "error"), [(GROUPS, 0.035), (SCHOOLS, 0.13)], ids=["strong data", "weak data"]
 )
@@ -45,7 +45,7 @@ def test_a_walk_that_is_too_short_is_flagged():
     assert "slow_mixing" in found.mean("tau").caveat.kinds
 
 
-@pytest.mark.parametrize("k", range(3))
+@pytest.mark.parametrize("k", sampled(range(3), 0))
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family.name)
 def test_generated_posteriors(family, k):
     problem = family.generate(rng_for(4, k))

@@ -34,8 +34,9 @@ def test_pmmh(posterior):
 
 
 def test_pmmh_is_exact_with_few_particles_and_a_numpy_model():
-    found = fk.pmmh(InNumPy, PRIOR, n_draws=2500, n_particles=30, seed=seeded(2), **SHORT)
-    assert_right(found, exact(), 3)
+    build = lambda a, q: InNumPy(a, q, Y[:6])  # noqa: E731
+    found = fk.pmmh(build, PRIOR, n_draws=2500, n_particles=6, seed=seeded(2), **SHORT)
+    assert_right(found, exact(length=6), 3)
 
 
 def test_pmmh_on_a_twisted_filter():
@@ -128,7 +129,7 @@ def test_smc_squared():
 @pytest.mark.parametrize("sampler", [fk.pmmh, fk.particle_gibbs, fk.smc_squared])
 def test_draws_do_not_depend_on_the_workers(sampler, monkeypatch):
     options = {"n_draws": 12, "n_particles": 20, "seed": 1} | (
-        {} if sampler is fk.smc_squared else {"n_warmup": 8}
+        {} if sampler is fk.smc_squared else {"n_warmup": 8, "n_chains": 2}
     )
     here = sampler(compiled, PRIOR, **options)
     monkeypatch.setenv("FKLIB_CORES", "2")

@@ -3,14 +3,16 @@
 import os
 import re
 import shutil
-import site
 import subprocess
 import sys
 import zipfile
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
 
-from tests.project.test_machines import DRAW
+from fklib.kernels.jit import fingerprint
+from tests.project.test_machines import DRAW, drawn
 from tests.support import ROOT
 
 README_CODE = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S))
@@ -36,21 +38,25 @@ def source(tmp_path):
     return folder
 
 
-def install(requirement, folder, *, alone=False):
-    """Install in a new environment, which borrows the dependencies unless it is to stand alone."""
+def install(folder, *arguments):
+    """Install in a new environment."""
     run(sys.executable, "-m", "venv", "--without-pip", "env", cwd=folder)
     python = folder / "env/bin/python"
     pip = sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"
-    (packages,) = folder.glob("env/lib/*/site-packages")
-    run(
-        *pip,
-        *(["-c", ROOT / "constraints.txt"] if alone else ["--no-deps"]),
-        requirement,
-        cwd=folder,
-    )
-    if not alone:
-        (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
+    run(*pip, *arguments, cwd=folder)
     return python
+
+
+def lend_requirements(distribution, packages):
+    """Link in what a distribution declares that it needs, and nothing else."""
+    for needed in map(Requirement, distribution.requires or ()):
+        if not needed.marker or needed.marker.evaluate({"extra": ""}):
+            found = metadata.distribution(needed.name)
+            assert needed.specifier.contains(found.version, prereleases=True)
+            for top in {file.parts[0] for file in found.files} - {"..", "__pycache__"}:
+                if not (packages / top).exists():
+                    (packages / top).symlink_to(found.locate_file(top))
+            lend_requirements(found, packages)
 
 
 def lend_kernels(folder):
@@ -59,9 +65,8 @@ def lend_kernels(folder):
     for source in ROOT.glob("fklib/kernels/*.py"):
         shutil.copystat(source, kernels / source.name)
     (kernels / "__pycache__").mkdir(exist_ok=True)
-    for file in ROOT.glob("fklib/kernels/__pycache__/*.nb[ic]"):
+    for file in ROOT.glob(f"fklib/kernels/__pycache__/*{fingerprint()}*.nb[ic]"):
         shutil.copy(file, kernels / "__pycache__")
-    return kernels / "__pycache__"
 
 
 def assert_runs_the_readme(python, folder):
@@ -77,20 +82,26 @@ def assert_runs_the_readme(python, folder):
     assert "[" not in printed  # No caveat.
 
 
-def test_a_wheel_works_and_caches_its_kernels(source, tmp_path):
-    run(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
+def test_a_wheel_works_even_with_nowhere_to_write(source, tmp_path):
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")
     assert all(name.startswith("fklib") for name in zipfile.ZipFile(wheel).namelist())
-    python = install(wheel, tmp_path, alone=True)
-    assert "data saved" in run(python, "-c", DRAW, cwd=tmp_path, NUMBA_DEBUG_CACHE="1")
-    again = run(python, "-c", DRAW, cwd=tmp_path, NUMBA_DEBUG_CACHE="1")
-    assert "data loaded" in again
-    assert "data saved" not in again
+    python = install(tmp_path, "--no-deps", "--no-index", wheel)
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    lend_requirements(*metadata.distributions(name="fklib", path=[str(packages)]), packages)
+    # Files where the cache folders would go stop even root, which permissions do not.
+    blocker, home = packages / "fklib/kernels/__pycache__", tmp_path / "home"
+    blocker.touch()
+    home.touch()
+    nowhere = {"HOME": str(home), "XDG_CACHE_HOME": str(home), "NUMBA_CACHE_DIR": ""}
+    assert float(run(python, "-c", DRAW, cwd=tmp_path, **nowhere)) == drawn()
+    blocker.unlink()
     lend_kernels(tmp_path)
     assert_runs_the_readme(python, tmp_path)
 
 
-def test_an_install_from_git_works_with_nowhere_to_write(source, tmp_path):
+@pytest.mark.sweep
+def test_an_install_from_git_fetches_all_that_it_needs(source, tmp_path):
     identity = [
         "-c",
         "user.name=test",
@@ -101,14 +112,7 @@ def test_an_install_from_git_works_with_nowhere_to_write(source, tmp_path):
     ]
     for command in (["init"], ["add", "."], [*identity, "commit", "-m", "Snapshot"]):
         run("git", *command, cwd=source)
-    python = install(f"git+{source.as_uri()}", tmp_path)
-    # Files where the cache folders would go stop even root, which permissions do not.
-    (kernels,) = tmp_path.glob("env/lib/*/site-packages/fklib/kernels")
-    for blocker in (kernels / "__pycache__", tmp_path / "home"):
-        blocker.touch()
-    home = str(tmp_path / "home")
-    code = f"{DRAW}; assert fk.__file__.startswith({str(tmp_path)!r})"
-    found = run(
-        python, "-c", code, cwd=tmp_path, HOME=home, XDG_CACHE_HOME=home, NUMBA_CACHE_DIR=""
-    )
-    assert found == run(sys.executable, "-c", DRAW, cwd=ROOT)
+    python = install(tmp_path, "-c", ROOT / "constraints.txt", f"git+{source.as_uri()}")
+    assert "data saved" in run(python, "-c", DRAW, cwd=tmp_path, NUMBA_DEBUG_CACHE="1")
+    lend_kernels(tmp_path)
+    assert_runs_the_readme(python, tmp_path)

@@ -1,5 +1,7 @@
 """Other people's set-ups: workers, caches, consoles and containers."""
 
+import contextlib
+import io
 import os
 import shutil
 import subprocess
@@ -7,7 +9,10 @@ import sys
 
 import pytest
 
+import fklib as fk
 from fklib._core.memory import _group_limits
+from tests.compat.samples import RESULTS
+from tests.compat.test_pickles import fresh
 from tests.support import ROOT
 
 EAGER = """
@@ -35,22 +40,22 @@ def check():
     assert {value for value, _ in found} == {mine.task(0)[0]}, found
     assert len({x // 1 for _, x in found}) > 1 and len({round(x % 1, 7) for _, x in found}) == 6
 check()
-mine.SETTING = 2
-check()
 file = pathlib.Path("mine.py")
 file.write_text(file.read_text().replace("SETTING,", "-SETTING,"))
 importlib.reload(mine)
-check()
+mine.SETTING = 2
 os.chdir("elsewhere"); os.environ["MINE"] = "new"
 check()
 pids = lambda s: fk.replicate(lambda s: os.getpid(), 4)
 inner = fk.replicate(lambda s: len({os.getpid(), *pids(s)}) + np.random.random(), 4)
 assert [int(count) for count in inner[1:]] == [1, 1, 1]
+fk.parallel._processes.can_fork, mine.SETTING = bool, 3
+check()
 multiprocessing.set_start_method("spawn")
 """
 
 
-@pytest.mark.parametrize("fork", [True, False])
+@pytest.mark.parametrize("fork", [True, pytest.param(False, marks=pytest.mark.sweep)])
 def test_replicate_gives_what_a_loop_would_whatever_happened_between_calls(tmp_path, fork):
     (tmp_path / "elsewhere").mkdir()
     (tmp_path / "mine.py").write_text(
@@ -73,7 +78,7 @@ def bowl(x):
 def log_potential(t, x_prev, x):
     assert os.sched_getaffinity(0) == cores
     return bowl(x)
-model = fk.Model(lambda r, n: r.random(n), lambda r, t, x: x, log_potential, 20)
+model = fk.Model(lambda r, n: r.random(n), lambda r, t, x: x, log_potential, 8)
 options = {"n_runs": 6, "n_particles": 100_000, "seed": 1}
 first = fk.particle_filters(model, **options)
 bowl = bowl.py_func
@@ -87,37 +92,45 @@ assert os.sched_getaffinity(0) == cores
 DRAW = "import fklib as fk; print(fk.kernels.random.exponential(fk._core.inputs.as_rng(1), 9)[0])"
 
 
-def test_an_upgrade_of_an_inlined_kernel_is_not_served_from_the_cache(tmp_path):
-    shutil.copytree(
-        ROOT / "fklib", tmp_path / "fklib", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    before, file = float(python(DRAW, tmp_path)), tmp_path / "fklib/kernels/elementary.py"
-    assert "data saved" not in python(DRAW, tmp_path, NUMBA_DEBUG_CACHE="1")
+def drawn():
+    return fk.kernels.random.exponential(fk._core.inputs.as_rng(1), 9)[0]
+
+
+def test_a_damaged_cache_costs_only_time_and_an_upgrade_is_not_served_from_it(tmp_path):
+    expected, kernels = drawn(), tmp_path / "fklib/kernels"
+    shutil.copytree(ROOT / "fklib", tmp_path / "fklib", ignore=shutil.ignore_patterns("*.nbc"))
+    for index in kernels.rglob("*.nbi"):
+        index.write_bytes(b"")
+    assert float(python(DRAW, tmp_path)) == expected
+    again = python(DRAW, tmp_path, NUMBA_DEBUG_CACHE="1")
+    assert "data loaded" in again
+    assert "data saved" not in again
+    file = kernels / "elementary.py"  # The kernel inlines this.
     file.write_text(file.read_text().replace("return k * LOG2_HIGH", "return 1 + k * LOG2_HIGH"))
-    assert float(python(DRAW, tmp_path)) == pytest.approx(before - 1)
-
-
-def test_without_jit_and_with_a_cache_that_cannot_be_written(tmp_path):
+    # This time it must also compile with the JIT turned off, and with a disk that is full.
     full = (
         "import numba.core.caching as c\n"
         "def refuse(*args): raise OSError('No space left')\n"
         "c.IndexDataCacheFile.save = refuse\n"
     )
-    odd = python(full + DRAW, tmp_path, NUMBA_DISABLE_JIT="1", NUMBA_CACHE_DIR=str(tmp_path))
-    assert odd == python(DRAW, tmp_path)
-    code = "import fklib as fk\n"
-    code += "model = fk.models.StochasticVolatility([1] * 9, rho=0.9, sigma=1, beta=1)\n"
-    code += "print(fk.particle_filter(model, n_particles=99, seed=1).log_evidence)"
-    assert python(code, tmp_path, NUMBA_DISABLE_JIT="1") == python(code, tmp_path)
+    upgraded = python(full + DRAW, tmp_path, NUMBA_DISABLE_JIT="1")
+    assert float(upgraded) == pytest.approx(expected - 1)
 
 
-def test_results_print_on_a_windows_console(tmp_path):
-    code = """
-from tests.compat.samples import RESULTS
-for build in RESULTS.values():
-    print(build())
-"""
-    assert "Nile" in python(code, ROOT, PYTHONIOENCODING="cp1252")
+def test_a_filter_runs_without_jit(tmp_path):
+    model = "fk.models.StochasticVolatility([1] * 9, rho=0.9, sigma=1, beta=1)"
+    height = f"fk.particle_filter({model}, n_particles=99, seed=1).log_evidence.value"
+    expected = eval(height)
+    found = python(f"import fklib as fk; print({height})", tmp_path, NUMBA_DISABLE_JIT="1")
+    assert float(found) == expected
+
+
+def test_results_print_on_a_windows_console():
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    with contextlib.redirect_stdout(console):
+        for name in RESULTS:
+            print(fresh(name))
+    assert b"Nile" in console.buffer.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -144,13 +157,3 @@ def test_nothing_tells_the_reader_to_install_someone_elses_package():
     for path in [*files, *ROOT.glob("fklib/**/*.py")]:
         text = path.read_text().replace('\\"', "").replace('"', "").replace("'", "")
         assert "install fklib" not in text and "fklib[" not in text, path
-
-
-def test_a_damaged_cache_costs_only_time(tmp_path):
-    expected = python(DRAW, tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
-    for index in tmp_path.rglob("*.nbi"):
-        index.write_bytes(b"")
-    assert python(DRAW, tmp_path, NUMBA_CACHE_DIR=str(tmp_path)) == expected
-    assert "data saved" not in python(
-        DRAW, tmp_path, NUMBA_CACHE_DIR=str(tmp_path), NUMBA_DEBUG_CACHE="1"
-    )

@@ -1,6 +1,7 @@
 """The rules of the code base: who imports whom, and what is public."""
 
 import ast
+import functools
 import graphlib
 import importlib
 import inspect
@@ -40,8 +41,14 @@ NAMESPACES = [
 SOURCES = [path for path in ROOT.glob("fklib/**/*.py") if path != ROOT / "fklib/__init__.py"]
 
 
+@functools.cache
+def nodes(path):
+    kinds = ast.Import, ast.ImportFrom, ast.Compare
+    return [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, kinds)]
+
+
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in nodes(path):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -108,24 +115,13 @@ def test_heavy_packages_stay_in_their_folders():
 
 def test_no_code_compares_the_name_of_a_scheme():
     for name, path in MODULES.items():
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in nodes(path):
             if isinstance(node, ast.Compare) and not name.startswith("fklib.storage.old"):
                 constants = {getattr(leaf, "value", 0) for leaf in ast.walk(node)}
                 assert not constants & set(fk.resampling.SCHEMES), name
 
 
-def test_importing_fklib_loads_nothing_heavy_and_compiles_nothing():
-    code = (
-        "import sys, fklib\n"
-        "heavy = 'matplotlib', 'IPython', 'pandas', 'scipy.stats', 'joblib'\n"
-        "print([m for m in heavy if m in sys.modules])\n"
-        "print([k for n, m in list(sys.modules.items()) if n.startswith('fklib.kernels')"
-        " for k, v in vars(m).items() if getattr(v, 'signatures', None)])"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["[]", "[]"]
-
-
-def test_importing_fklib_patches_nothing():
+def test_importing_fklib_loads_nothing_heavy_and_compiles_and_patches_nothing():
     code = (
         "import sys, numba, numpy, tqdm\n"
         "hooks = list(sys.meta_path), list(sys.path_hooks)\n"
@@ -134,6 +130,11 @@ def test_importing_fklib_patches_nothing():
         "ours = {n: m for n, m in sys.modules.items() if n.startswith('fklib')}\n"
         "assert all(m.__spec__ and m.__spec__.name == n for n, m in ours.items())\n"
         "assert not any('/storage/old/' in m.__file__ for m in ours.values())\n"
+        "heavy = {'matplotlib', 'IPython', 'pandas', 'scipy.stats', 'joblib'} & {*sys.modules}\n"
+        "assert not heavy, heavy\n"
+        "compiled = [k for n, m in ours.items() if n.startswith('fklib.kernels')"
+        " for k, v in vars(m).items() if getattr(v, 'signatures', None)]\n"
+        "assert not compiled, compiled\n"
         "assert not hasattr(fklib.weight_windows, '__wrapped__')"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
