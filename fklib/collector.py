@@ -76,7 +76,7 @@ class Group(dict[str, Collector]):
         for collector in self.values():
             collector.add(generation)
 
-    def result(self) -> dict[str, object]:
+    def result(self) -> dict[str, Any]:
         """Return each one's result."""
         return {name: collector.result() for name, collector in self.items()}
 

@@ -10,7 +10,7 @@ import operator
 import os
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,7 @@ class Source:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "owner"}
 
-    def behind(self) -> tuple[object, Floats] | None:
+    def behind(self) -> "tuple[tuple[Callable[..., _Spread], object], Floats] | None":
         """Return a way to average, as (function, run), and the values that it was given."""
         if self.samples is not None:
             return (_plain_error, None), self.samples
@@ -109,10 +109,10 @@ def _of_one_run(terms: list[Term]) -> tuple[Floats, Floats, bool]:
         unit = np.abs(parts).max(axis=0) + 1e-300
         pairs = (parts / unit)[:, None] * (parts / unit) * (entries[:, None] == entries)
         return unit * np.sqrt(np.maximum(pairs.sum(axis=(0, 1)), 0)), dof, False
-    behind: list[Any] = [term.source.behind() for term in terms]
-    if not all(behind) or any(each[0] != behind[0][0] for each in behind):
+    behind = [own for term in terms if (own := term.source.behind())]
+    if len(behind) < len(terms) or any(each[0] != behind[0][0] for each in behind):
         return np.abs(parts).sum(axis=0), dof, True
-    combined = 0.0
+    combined: Floats | float = 0.0
     for term, (_, values) in zip(terms, behind, strict=True):
         rows = values.reshape(*values.shape[: values.ndim - np.ndim(term.source.errors)], -1)
         combined = combined + rows[..., term.entries] * term.slopes

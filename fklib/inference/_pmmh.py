@@ -77,7 +77,9 @@ def _advance(problem: Any, walker: Walker, tuning: Tuning, count: int) -> tuple[
     return walker, draws
 
 
-def _replay(problem: Problem, u: Floats, bits: Any, tuning: Tuning, seed: Seed) -> Array:
+def _replay(
+    problem: Problem, u: Floats, bits: Mapping[str, object], tuning: Tuning, seed: Seed
+) -> Array:
     """Run an accepted filter again, from the same random numbers, and draw one of its paths."""
     rng = quick_rng(0)
     rng.bit_generator.state = bits

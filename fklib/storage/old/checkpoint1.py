@@ -10,6 +10,7 @@ import numpy as np
 from fklib._core.inputs import as_seed_sequence
 from fklib._core.types import Seed
 from fklib.storage._file import dump, load
+from fklib.storage.old._convert import State
 
 _FITTING = "pmmh", "particle_gibbs", "smc_squared", "maximum_likelihood"
 
@@ -39,8 +40,8 @@ def _probe(algorithm: str, witness: Any) -> object:
 
 
 def converted(
-    old: dict[str, Any], settings: dict[str, object], seed: Seed, outside: Mapping[str, object]
-) -> dict[str, Any]:
+    old: State, settings: dict[str, object], seed: Seed, outside: Mapping[str, object]
+) -> State:
     """Return the dictionary in the present format, given the call that is to resume it."""
     origin: str | None
     root: Seed
