@@ -114,10 +114,13 @@ def test_a_chart_straightens_a_ridge_and_the_moves_in_it_keep_their_target():
     a, noise = rng.normal(size=(2, 2000))
     u = np.column_stack([a, a**2 + 0.05 * noise])
     moves = ChainMoves.walk_for(np.eye(2)).refitted(u[None], np.full(2, 3000), np.full(2, 900))
-    for row in [*u, *u]:
+    straight = moves.chart.forward(u)[0]
+    assert np.linalg.det(np.cov(straight.T)) < np.linalg.det(np.cov(u.T)) / 10
+    np.testing.assert_allclose(moves.chart.back(straight)[0], u, atol=1e-9)
+    for row in [*u, *u, *u]:
         _, new, log_ratio = moves.propose(rng, row)
         row[:] = new if accepts(rng, log_density(new) + log_ratio, log_density(row)) else row
-    assert (u[:, 0] != a).mean() > 0.6
+    assert (u[:, 0] != a).sum() > 300  # Or the next check would be empty.
     assert_agrees(fk.Estimate.from_samples(u[:, 0] ** 2 - a**2), 0, max_error=0.06)
     assert not Chart.of_ridge(np.column_stack([a, a + 0.05 * noise]), 2000).layers
     assert not on_ridge(
