@@ -159,6 +159,15 @@ class _Bend(NamedTuple):
             of_mean=of_mean.astype(np.float64), of_log_sd=of_log_sd, n_fitted=in_mean + in_sd
         )
 
+    @classmethod
+    def even(cls, x: Floats, k: int) -> "_Bend":
+        """Fit only the mean, as a curve in column k, by plain least squares."""
+        columns, driver = np.delete(np.arange(x.shape[1]), k), middle_and_spread(x[:, [k]])
+        bend = cls(columns, [k], [], *driver, np.empty(0), np.empty(0), 0)
+        (a, b), y = bend._features(x), x[:, columns]
+        of_mean = np.linalg.solve(_ridged(a.T @ a), a.T @ (y - y.mean(axis=0))).astype(np.float64)
+        return bend._replace(of_mean=of_mean, of_log_sd=np.zeros((b.shape[1], len(columns))))
+
     def map(self, x: Floats, back: bool) -> Mapped:
         a, b = self._features(x)
         return _standardise(x, self.columns, a @ self.of_mean, np.exp(b @ self.of_log_sd), back)
@@ -345,8 +354,7 @@ class Chart(NamedTuple):
         with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
             least = _log_spread(x) - _LEAST_GAIN - 15 * d / count  # A few points fit by chance.
             for k in range(d):
-                bend = _Bend.of(x, count, np.delete(np.arange(d), k), [k], [])
-                chart = cls([bend._replace(of_log_sd=np.zeros_like(bend.of_log_sd))])
+                chart = cls([_Bend.even(x, k)])
                 if -math.inf < (spread := _log_spread(chart.forward(x)[0])) < least:
                     best, least = chart, spread
         return best
