@@ -19,6 +19,7 @@ from fklib._core.types import Array, Floats, Indices
 _FEWEST = 100  # Distinct points, below which a fit would be mostly noise.
 _PENALTY = 1.5  # In log likelihood, for each fitted number. Akaike's is 1.
 _SLIGHT, _PLAIN = 0.15, 3.0  # The least unit of a funnel, and how many make one plain.
+_LEAST_GAIN = 0.25  # Of a ridge, in the log of the points' volume.
 _MOST_DRIVERS = 3  # Of each kind.
 _KNOTS, _BEYOND, _TAIL = 7, 10, 1.3  # A warp's last knot has 10 points beyond it.
 
@@ -157,6 +158,15 @@ class _Bend(NamedTuple):
         return bend._replace(
             of_mean=of_mean.astype(np.float64), of_log_sd=of_log_sd, n_fitted=in_mean + in_sd
         )
+
+    @classmethod
+    def even(cls, x: Floats, k: int) -> "_Bend":
+        """Fit only the mean, as a curve in column k, by plain least squares."""
+        columns, driver = np.delete(np.arange(x.shape[1]), k), middle_and_spread(x[:, [k]])
+        bend = cls(columns, [k], [], *driver, np.empty(0), np.empty(0), 0)
+        (a, b), y = bend._features(x), x[:, columns]
+        of_mean = np.linalg.solve(_ridged(a.T @ a), a.T @ (y - y.mean(axis=0))).astype(np.float64)
+        return bend._replace(of_mean=of_mean, of_log_sd=np.zeros((b.shape[1], len(columns))))
 
     def map(self, x: Floats, back: bool) -> Mapped:
         a, b = self._features(x)
@@ -330,6 +340,24 @@ class Chart(NamedTuple):
             if not hasty and (warp := _Warp.of(x, count)).columns.size:
                 layers.append(warp)
         return cls(layers, sorted(told | found), not found <= told, funnel)
+
+    @classmethod
+    def of_ridge(cls, x: Floats, count: float) -> "Chart":
+        """Fit the draws of Markov chains, with each column in turn as the only driver.
+
+        A chain may have seen only a part of the ridge. A fitted spread would run wild beyond it, so
+        this chart only shifts the points, and keeps volumes.
+        """
+        d, best = x.shape[1], cls()
+        if d < 2 or count < 10 * d or not np.ptp(x, axis=0).all():
+            return best
+        with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+            least = _log_spread(x) - _LEAST_GAIN - 15 * d / count  # A few points fit by chance.
+            for k in range(d):
+                chart = cls([_Bend.even(x, k)])
+                if -math.inf < (spread := _log_spread(chart.forward(x)[0])) < least:
+                    best, least = chart, spread
+        return best
 
     def _map(self, x: Floats, back: bool) -> Mapped:
         total = np.zeros(len(x))

@@ -23,7 +23,6 @@ from fklib.kernels.jit import operand
 from fklib.kernels.program import Program
 from fklib.kernels.random import draw_key
 from fklib.model import FeynmanKac
-from fklib.storage import old_twists
 
 MOST_NORMALS = 64
 
@@ -61,8 +60,6 @@ class Twisted:
             defence,
             learning,
         )
-        if isinstance(twists, list):  # From a checkpoint of format 1.
-            twists = Twists(*old_twists.as_table(twists))
         self._table, self._k = twists or (np.empty((model.n_steps, 0)), 1)
         if len(self._table) != model.n_steps:
             raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from fklib.estimate import Estimate
 from fklib.storage import known_as
+from fklib.storage.old import twists
 from fklib.storage.old._convert import State, reader
 
 
@@ -38,6 +39,7 @@ def _specification(token: str, snapshot: bytes) -> object:
 
 
 _GONE = {"ArrayWithErrors": _Unwrapped, "_code_by_token": _specification}
+_GONE |= {"Twist": twists.Twist, "Tuning": twists.Tuning}
 CHANGED: dict[str, list[Callable[[State], None]]] = {
     "Caveat": [_caveat],
     "SplittingRun": [_by_level],
@@ -49,5 +51,5 @@ def find(name: str) -> object:
     """Return what a pickle means by a name."""
     if name in _GONE:
         return _GONE[name]
-    kind: Any = known_as(name)
-    return reader(kind, *CHANGED[name]) if name in CHANGED else kind
+    kind = known_as(name)
+    return reader(kind, *CHANGED[name]) if name in CHANGED and isinstance(kind, type) else kind

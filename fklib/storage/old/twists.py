@@ -1,10 +1,11 @@
 """Twists as the checkpoints of format 1 hold them: a list, with one record for each time."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fklib._core.types import Floats
+from fklib.storage import known_as
 
 
 class Twist(NamedTuple):
@@ -19,7 +20,7 @@ class Twist(NamedTuple):
     slope: Floats
 
 
-def as_table(twists: list[Twist]) -> tuple[Floats, int]:
+def _as_table(twists: list[Twist]) -> tuple[Floats, int]:
     """Return the rows of `fklib.kernels.twisting`, and the number of normals that they steer."""
     k, rows = max(1, *(len(each.root) for each in twists)), []
     for each in twists:
@@ -37,3 +38,12 @@ def as_table(twists: list[Twist]) -> tuple[Floats, int]:
         )
         rows.append(np.concatenate(parts, axis=None))
     return np.array(rows), k
+
+
+class Tuning:
+    """Stands in for the settings of PMMH, whose last field is any such list."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        """Return the present class's instance."""
+        tuning, twists = map(known_as, ("Tuning", "Twists"))
+        return tuning(*fields[:-1], fields[-1] and twists(*_as_table(fields[-1])))  # type: ignore[operator]
