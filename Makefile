@@ -45,7 +45,7 @@ browser: $(READY) book node_modules/.installed
 
 sweep: $(READY) book node_modules/.installed
 	$(BIN)/python tools/get_browser.py
-	$(PYTEST) tests/browser -m sweep
+	$(PYTEST) -m sweep
 
 # The library's tests under the lowest version of each dependency that pyproject.toml allows.
 # The stored samples are left out: they hold objects of newer versions of NumPy and SciPy.

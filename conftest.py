@@ -1,5 +1,6 @@
 """Names that the examples in docstrings take for granted, and the tests' own cache."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import fklib as fk
 from fklib import display as fd
 
 os.environ["FKLIB_CACHE"] = str(Path(__file__).parent / "_build" / "cache")
+gc.set_threshold(100_000)  # A full collection walks through every test and all of numba's tables.
 
 
 @pytest.fixture(autouse=True)

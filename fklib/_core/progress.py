@@ -31,6 +31,7 @@ class Bar:
     def __init__(self, total: int | None = None, label: str = "") -> None:
         self.total, self.note, self.count, self._label = total, "", 0, label
         self._shown: Any = None
+        self._is_inner = True  # Until it is entered, it only counts.
 
     def __enter__(self) -> Self:
         self._is_inner, _open.bar = getattr(_open, "bar", False), True

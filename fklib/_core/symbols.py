@@ -184,7 +184,7 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
         self.trace, self.place, self.rank, self.particle = trace, place, rank, particle
 
 
-class Symbols(_Traced, np.ndarray):  # type: ignore[misc]
+class Symbols(_Traced, np.ndarray):
     """An array of them, among which there may be plain numbers."""
 
     def astype(self, dtype: object) -> Any:  # type: ignore[override]

@@ -53,21 +53,20 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
         new = path.copy()
         rows = new.reshape(len(new), -1).view(np.float64)
         code = selector, program[:3], uses_previous(model), program.parameters, program.data
-        keys = draw_keys(rng, 2 * len(new))
+        keys = draw_keys(rng, 3 * len(new))
         if (index := conditional.conditional_filter(keys, *code, words(first), log_g, rows)) >= 0:
             return new, index  # Otherwise the loop in Python finds what is wrong.
     n_steps, weigh, looks_back = model.n_steps, calls.weigher(model), uses_previous(model)
     move = calls.mover(model, rng, spare=not looks_back)
-    states, links, x, odds = [first], np.empty((n_steps, size), np.intp), first, NOTHING
+    states, links, x = [first], np.empty((n_steps, size), np.intp), first
     for t in range(1, n_steps + 1):
         parents = links[t] if t < n_steps else links[0, :1]
+        key, last_key, odds = draw_key(rng), 0, NOTHING
         if path is not None and t < n_steps:  # The path's parent, by the density of its next state.
-            ahead = path[t : t + 1].repeat(size, axis=0)
+            ahead, last_key = path[t : t + 1].repeat(size, axis=0), draw_key(rng)
             odds = _log_move(model, t, x, ahead)
             odds = operand(odds + calls.log_potential(model, t, x, ahead) if looks_back else odds)
-        if not conditional.choose_parents(
-            draw_key(rng), selector, log_g, odds[: size * (t < n_steps)], parents
-        ):
+        if not conditional.choose_parents(key, last_key, selector, log_g, odds, parents):
             calls.require_log_values(log_g, calls.potential_name(model), t - 1, x)
             if log_g.max() == -math.inf:
                 raise ModelError(

@@ -103,14 +103,14 @@ def _sweep(problem: Any, walker: Walker, plan: Plan, count: int) -> tuple[Walker
     prior = problem.space
     hidden = walker.extra
     draws = np.empty((count, len(walker.u)))
-    model, log_prior = problem.model(walker.u), prior.log_density(walker.u[None])[0]
+    model, log_prior = problem.model(walker.u), prior.log_density_at(walker.u)
     for k in range(count):
         problem.attempt(walker.u, lambda u, model: _redraw(model, walker, plan.n_particles), model)
         now, hidden.n_sweeps = log_prior + _joint(walker.u, problem, hidden)[0], hidden.n_sweeps + 1
         for j in list(range(len(walker.u))) * _PASSES:
             u = walker.u.copy()
             u[j] += hidden.steps[j] * rng.standard_normal()
-            found = new_prior = prior.log_density(u[None])[0]
+            found = new_prior = prior.log_density_at(u)
             if new_prior > -math.inf:
                 found = walker.note(problem.attempt(u, _joint, problem, hidden))
             accept = isinstance(found, tuple) and bool(accepts(rng, new_prior + found[0], now))

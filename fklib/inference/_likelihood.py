@@ -157,9 +157,9 @@ class Evaluator(Workers):
     def __init__(self, problem: Problem, saved: Checkpoint, executor: Executor | None) -> None:
         super().__init__(partial(_call, problem), executor)
         self.problem, self.root = problem, as_seed_sequence(saved.seed)
-        self._journal = saved.journal
+        self._saved = saved
         self.count, self.n_refused, self.reason = 0, 0, ""
-        self.bar: Bar | None = None
+        self.bar = Bar()
 
     def _kind(self, item: tuple[object, ...]) -> object:
         return item[0]  # The function.
@@ -172,16 +172,8 @@ class Evaluator(Workers):
     def __call__(self, points: Floats, n_particles: int, twists: Twists | None = None) -> Floats:
         """Return a row of log likelihoods, and a row of their variances."""
         jobs = [(_attempt, u, n_particles, self.seed(), twists) for u in points]
-
-        def compute(todo: list[int], enter: Callable[[int, object], None]) -> None:
-            def done(k: int, result: object) -> None:
-                enter(todo[k], result)
-                if self.bar is not None:
-                    self.bar.update(1)
-
-            self.map([jobs[k] for k in todo], done)
-
-        found = self._journal.replay(np.abs(points).sum(axis=1), compute)
+        traces = np.abs(points).sum(axis=1)
+        found = self.replay(self._saved, traces, jobs, lambda *_: self.bar.update())
         for each in found:
             if isinstance(each, Refusal):
                 self.n_refused, self.reason = self.n_refused + 1, each.reason

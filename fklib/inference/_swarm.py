@@ -83,8 +83,7 @@ def run_passes(
     jobs = [(_passes, u, sizes, spreads, n_particles, evaluate.seed()) for u in starts]
 
     def done(k: int, trace: Floats) -> None:
-        if evaluate.bar is not None:
-            evaluate.bar.update(len(trace))
+        evaluate.bar.update(len(trace))
 
     evaluate.expect_long(_passes)
     return np.array(evaluate.replay(saved, np.abs(starts).sum(axis=1), jobs, done))

@@ -30,7 +30,7 @@ def _select(selector: int, key: int, log_weights: Floats, room: Floats, out: Ind
 
 @kernel
 def choose_parents(
-    key: int, selector: int, log_weights: Floats, log_odds: Floats, out: Indices
+    key: int, last_key: int, selector: int, log_weights: Floats, log_odds: Floats, out: Indices
 ) -> bool:
     """Draw parents by their weights, and the last by those times any odds."""
     room, odds, n_free = (
@@ -41,7 +41,7 @@ def choose_parents(
     for i in range(odds.size):
         odds[i] = log_weights[i] + log_odds[i]
     found = _select(selector, key, log_weights, room, out[:n_free])
-    return found and (not odds.size or _select(selector, ~key, odds, room, out[n_free:]))
+    return found and (not odds.size or _select(selector, last_key, odds, room, out[n_free:]))
 
 
 @kernel
@@ -58,7 +58,7 @@ def conditional_filter(
 ) -> int:
     """Replace a path by one drawn from a filter whose last particle follows it.
 
-    It takes two keys a step, and at most one block of particles. Return the index at time 0 of
+    It takes three keys a step, and at most one block of particles. Return the index at time 0 of
     the new path, or -1 if some weights were unusable, and the path is unchanged.
     """
     (move, weigh, density), (n_steps, width), n = pieces, path.shape, first_log_weights.size
@@ -80,7 +80,7 @@ def conditional_filter(
     copy_row(first_log_weights, 0, log_w, 0, n)
     for t in range(1, n_steps):
         old, x, y = states[t - 1], states[t], data[t]
-        call = 0, t, keys[2 * t], n, p, y
+        call = 0, t, keys[3 * t], n, p, y
         for i in range(n):
             copy_row(path[t], 0, repeated, i, width)
         call_piece(density, (*call, old, repeated, odds))
@@ -88,7 +88,7 @@ def conditional_filter(
             call_piece(weigh, (*call, old, repeated, extra))
             for i in range(n):
                 odds[i] += extra[i]
-        if not choose_parents(keys[2 * t + 1], selector, log_w, odds, links[t]):
+        if not choose_parents(keys[3 * t + 1], keys[3 * t + 2], selector, log_w, odds, links[t]):
             return -1
         for i in range(n):
             copy_row(old, links[t, i], parents, i, width)
@@ -100,7 +100,7 @@ def conditional_filter(
             log_w[:] = 0.0
         else:
             call_piece(weigh, (*call, parents, x, log_w))
-    if not choose_parents(keys[0], selector, log_w, odds[:0], links[0, :1]):
+    if not choose_parents(keys[0], keys[0], selector, log_w, odds[:0], links[0, :1]):
         return -1
     index = links[0, 0]
     for t in range(n_steps - 1, -1, -1):

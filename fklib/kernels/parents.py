@@ -73,7 +73,7 @@ def merge(
     accumulate(weights, scale, edges)
     store(edges, weights.size - 1, repeat(_FAR, TABLE))  # The last takes what rounding leaves.
     n_edges = TABLE if look_up_is_quick() else NARROW
-    i = j = np.int64(0)  # A literal would make numba compile the callee twice.
+    i = j = int(np.int64(0))  # A literal would make numba compile the callee twice.
     found = repeat(parent, NARROW)
     while j < points.size:
         found += _count_passed(load(points, j, NARROW, 0), edges, i, n_edges)

@@ -75,7 +75,7 @@ def evaluate(block, t, floats, n, tape, y, old, x, out):
 _SCOPE = {"np": np, "math": math, "scalar": scalar, "where": where, "u": np.uint64}
 _SCOPE |= {"unowned": unowned, "as_words": as_words, "keep_alive": keep_alive, "__name__": __name__}
 exec(compile(_SOURCE, __file__, "exec"), _SCOPE)
-_evaluate = kernel(_SCOPE["evaluate"])  # type: ignore[arg-type]
+_evaluate = kernel(_SCOPE["evaluate"])
 
 
 def reader() -> int:

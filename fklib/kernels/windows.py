@@ -119,7 +119,7 @@ def _score(
         who[_u(n)] = i
         n += (dead[i] == fate) & (scores[0, i] >= 0)
     for j in range(n):
-        i = _u(who[j])
+        i = who[j]
         weight, column = w[i] * scale[_u(families[i])] * common, int(scores[0, i])
         row = _u(families[i] if per_row == 1 else families[i] // per_row)
         for k in range(1, len(scores)):

@@ -17,9 +17,13 @@ from fklib.filtering import Bootstrap, ForwardLoop, Selection, Step, check_optio
 from fklib.kernels import random
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac, MarkovChain, Model, change_of_measure
-from fklib.rare._weighted_paths import NO_PATHS, ImportanceRun, design_of, tally
+from fklib.rare._weighted_paths import ImportanceRun, Tallies, design_of
 
 _WORKING_BYTES = 72  # Per path besides its state: weights, their statistics and two indices.
+
+
+def _has_dead(step: Step) -> bool:
+    return step.log_weights.item(step.log_weights.argmin()) == -np.inf
 
 
 class _IndependentPaths(Bootstrap):
@@ -27,8 +31,7 @@ class _IndependentPaths(Bootstrap):
 
     def select(self, rng: Rng, old: Step) -> Selection:
         """Drop the dead. The others keep their weights."""
-        alive = old.log_weights[0] > -np.inf
-        living = None if alive.all() else np.flatnonzero(alive)
+        living = np.flatnonzero(old.log_weights > -np.inf) if _has_dead(old) else None
         log_weights = old.log_weights if living is None else old.log_weights[:, living]
         return Selection(living, log_weights, old.chosen.log_scale)
 
@@ -38,7 +41,7 @@ def _weigh_paths(
 ) -> ImportanceRun:
     """Move independent paths, and multiply their weights by the potentials."""
     n_steps, paths, group = model.n_steps, [], start_collectors(collect)
-    tallies, killing_times = np.tile(NO_PATHS, (n_steps, 1)), np.full(size, n_steps)
+    tallies, killing_times = Tallies(n_steps, size), np.full(size, n_steps)
 
     def record(step: Step) -> None:
         x = step.particles.states
@@ -48,9 +51,10 @@ def _weigh_paths(
             paths.append(x.copy())
         if group:
             group.add(step.generation(0, design_of(size)))
-        killing_times[step.particles.families[step.log_weights[0] == -np.inf]] = step.time
+        if _has_dead(step):
+            killing_times[step.particles.families[step.log_weights[0] == -np.inf]] = step.time
         if not step.any_extinct:
-            tallies[step.time] = tally(step, size)
+            tallies(step)
         bar.update()
 
     loop = ForwardLoop(rng)
@@ -63,7 +67,7 @@ def _weigh_paths(
         loop.step.particles.states[alive],
         loop.step.log_weights[0, alive],
         killing_times,
-        _tallies=tallies,
+        _tallies=tallies.result(),
         _paths=paths if keep_paths else None,
         _found=group.result(),
     )

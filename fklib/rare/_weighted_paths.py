@@ -21,7 +21,8 @@ from fklib.kernels.weights import from_log
 from fklib.variance import Diagnostics, families, worth_a_look
 
 # For each time: the log evidence, its error, the ESS, the degrees of freedom, the tail's shape.
-NO_PATHS = -math.inf, math.nan, 0.0, 0.0, math.nan
+_NO_PATHS = -math.inf, math.nan, 0.0, 0.0, math.nan
+_BATCH = 2**13
 
 
 def design_of(n_paths: int) -> families.Design:
@@ -29,13 +30,39 @@ def design_of(n_paths: int) -> families.Design:
     return families.Design("independent paths", n_paths)
 
 
-def tally(step: Step, n_paths: int) -> tuple[float, ...]:
-    """Summarise the weights of one time, at which some of the paths that started are alive."""
-    relative, dof = families.variance_of_total(step.weights.normalised(), design_of(n_paths))
-    ess, shape = step.weights.ess[0], math.nan
-    if ess < worth_a_look(n_paths):
-        shape = tail_of(step.weights.scaled[0], 1.0)[0]
-    return step.log_evidence[0], math.sqrt(relative), ess, dof, shape
+class Tallies:
+    """The collector of those figures. It works out the errors of several times at once."""
+
+    def __init__(self, n_steps: int, n_paths: int) -> None:
+        self._rows, self._design = np.tile(_NO_PATHS, (n_steps, 1)), design_of(n_paths)
+        self._waiting: list[Floats] = []  # The weights of the last few times.
+        self._length, self._look = 0, worth_a_look(n_paths)
+
+    def __call__(self, step: Step) -> None:
+        """Take in a time at which some paths are alive."""
+        weights, ess, row = (
+            step.weights.normalised(),
+            step.weights.ess.item(),
+            self._rows[step.time],
+        )
+        if self._waiting and (
+            len(weights) != len(self._waiting[0]) or len(weights) * len(self._waiting) > _BATCH
+        ):
+            self.result()
+        self._waiting.append(weights)
+        row[0], row[2], self._length = step.log_evidence.item(), ess, step.time + 1
+        if ess < self._look:
+            row[4] = tail_of(step.weights.scaled[0], 1.0)[0]
+
+    def result(self) -> Floats:
+        """Return a row for each time."""
+        if self._waiting:
+            rows = self._rows[self._length - len(self._waiting) : self._length]
+            relative, rows[:, 3] = families.variance_of_total(
+                np.array(self._waiting).T, self._design
+            )
+            rows[:, 1], self._waiting = np.sqrt(relative), []
+        return self._rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -65,7 +92,7 @@ class ImportanceRun(WatchedRun):
     particles: Array
     log_weights: Floats
     killing_times: Indices
-    _tallies: Floats = field(kw_only=True)  # One `tally` per time, to the model's last.
+    _tallies: Floats = field(kw_only=True)  # One row of `Tallies` per time, to the model's last.
     _paths: list[Array] | None = field(kw_only=True)
 
     _columns_by_time = ("ess", "log_evidence_by_time")

@@ -5,6 +5,7 @@ arithmetic are traced on to a tape. Any other, and anything out of the ordinary,
 in Python, which takes the same random numbers.
 """
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 
 from fklib._core import calls, slips
 from fklib._core.purity import is_pure
-from fklib._core.symbols import BOOLEAN, Symbol, Symbols, Trace, Untraceable
+from fklib._core.symbols import BOOLEAN, Symbol, Symbols, Trace, Untraceable, operation
 from fklib._core.trust import is_trusted
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import FKError
@@ -61,9 +62,8 @@ class Tracer:
         u = self.number(event.importance or 0.0, timed=event.time_dependent)
         if event.target is None:
             return u
-        return np.where(
-            self.flag(event.target) & (u == u), np.inf, np.minimum(u, np.finfo(float).max)
-        )
+        capped = operation("minimum", u, sys.float_info.max)
+        return operation("where", self.flag(event.target) & (u == u), np.inf, capped)
 
 
 def tape_of(
@@ -87,7 +87,8 @@ class Mover:
 
     def __init__(self, chain: MarkovChain, rng: Rng, x: Array) -> None:
         self._chain, self._rng, self.dtype, self._shape = chain, rng, x.dtype, x.shape[1:]
-        piece, self.parameters = chain._mover(x) if hasattr(chain, "_mover") else (0, NOTHING)
+        found: tuple[int, Floats] = chain._mover(x) if hasattr(chain, "_mover") else (0, NOTHING)
+        piece, self.parameters = found
         self._addresses = tape.reader(), piece, *key_source(rng)
         self._name = getattr(chain, "_move_name", "sample_transition")
         self._budget, self._unexamined = _FIRST_BUDGET, set(slips.TIMES)

@@ -147,7 +147,7 @@ def figures(
     """
     out = np.empty((values[0].size, moments.N_COLUMNS + len(levels)))
     maps, *tree = _tree(ancestry)
-    columns = np.require(values.reshape(len(values), -1).T, np.float64, "CW").reshape(-1)
+    columns = np.require(values.reshape(len(values), -1).T, np.float64, ["C", "W"]).reshape(-1)
     particles = columns, _own(weights), _own(labels, np.intp)
     recent = np.array([trouble[:2] for trouble in troubles[-4:]], float).reshape(-1)
     factor = design.pair_factor * design.unbiased

@@ -98,7 +98,8 @@ class Sampling:
     def __init__(self, options: Options, name: str, draw: Callable[[int, Any, int], Draw]) -> None:
         self.options, self._draw, self._n_proposals = options, draw, list[int]()
         self._method = f"Eve indices (Lee and Whiteley's argument, for {name} sampling)"
-        self._flat, self._equal = True, (np.empty(0), from_log(np.zeros((1, 1))))
+        self._flat = True
+        self._equal: tuple[Floats, Weights] | None = None
 
     def select(self, rng: Rng, old: Step) -> Selection:
         """Offer every particle as a parent."""
@@ -121,8 +122,8 @@ class Sampling:
         if new.unproved:
             self._method = f"Eve indices under {new.unproved} sampling (calibrated, not proved)"
         extinct = new.log_ratio == -math.inf
-        if extinct or self._equal[0].size != size:
-            log_weights = np.full((1, size), -math.inf if extinct else 0.0)
+        if extinct or self._equal is None or self._equal[0].size != size:
+            log_weights: Floats = np.full((1, size), -math.inf if extinct else 0.0)
             self._equal = log_weights, from_log(log_weights)
         log_weights, weights = self._equal[0], Weights(*self._equal[1][:3], np.array([new.ess]))
         chosen = Selection(particles.ancestors, None, log_evidence, t > 0, merging)

@@ -60,7 +60,8 @@ class Twisted:
             defence,
             learning,
         )
-        self._table, self._k = twists or (np.empty((model.n_steps, 0)), 1)
+        twists = twists or Twists(np.empty((model.n_steps, 0)), 1)
+        self._table, self._k = twists.table, twists.n_normals
         if len(self._table) != model.n_steps:
             raise InputError(
                 "the number of steps depends on the parameters, so no twist suits them all"

@@ -263,4 +263,4 @@ def rebound(
 
 def for_numba(value: FunctionType, done: dict[Any, Any]) -> Any:
     """Turn a function of a `Snapshot` into a numba function that is inlined where it is called."""
-    return rebound(value, done, partial(jit, no_cpython_wrapper=True, **_AS_PYTHON), _STAND_INS)
+    return rebound(value, done, lambda f: jit(f, no_cpython_wrapper=True, **_AS_PYTHON), _STAND_INS)

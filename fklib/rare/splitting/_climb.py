@@ -170,7 +170,7 @@ class Climber:
                 self.event, self.rng, particles.states
             )
         if self._fused:
-            note = records and records.add
+            note = records.add if records else None
             stops = self._fused.run(particles, lead, level, self.max_steps, note)
             self.n_transitions += self._fused.n_transitions
             if stops and records:

@@ -55,8 +55,9 @@ class Moves:
                 going = np.sort(self._rng.choice(len(now.z), left, replace=False))
                 now = Chains(now.z[going], now.values[going], now.chain[going])
             new, kinds, tried, accept = self._step(now, sides[now.chain], inside)
-            ranks = scale.searchsorted([now.values, new.values]) / len(scale)
-            gains = (ranks[1] - ranks[0]) ** 2
+            ranks = scale.searchsorted([now.values[accept], new.values[accept]]) / len(scale)
+            gains = np.zeros(len(accept))
+            gains[accept] = (ranks[1] - ranks[0]) ** 2
             self._adapt(kinds[tried], accept[tried], gains[tried], len(states))
             states.append(now := new)
             left, accepted = left - len(now.z), accepted + accept.sum()
@@ -89,4 +90,4 @@ class Moves:
         self._steps[_TAIL] = max(self._steps[_TAIL], self._steps[_WALK] / 3)
         self._gains, self._costs = self._gains + np.bincount(kinds, gains, 2), self._costs + counts
         walk, tail = (self._gains + 0.3) / (self._costs + 10)
-        self._share = float(np.clip(tail**3 / (tail**3 + walk**3), 0.1, 0.9))
+        self._share = min(max(float(tail**3 / (tail**3 + walk**3)), 0.1), 0.9)

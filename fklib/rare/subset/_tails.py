@@ -38,7 +38,8 @@ class Tail(NamedTuple):
         """Put the cut below nearly all the seeds."""
         if not len(seeds):
             return self._replace(cut=0.0)
-        return self._replace(cut=float(np.quantile(self._coordinate(seeds), _BELOW_CUT)))
+        heights, place = np.sort(self._coordinate(seeds)), _BELOW_CUT * (len(seeds) - 1)
+        return self._replace(cut=float(np.interp(place, np.arange(len(seeds)), heights)))
 
     def _coordinate(self, z: Floats) -> Floats:
         return np.linalg.norm(z, axis=1) if self.direction is None else z @ self.direction
@@ -60,4 +61,4 @@ class Tail(NamedTuple):
             return turned * (radii / self._coordinate(turned))[:, None]
         moved = math.sqrt(1 - step**2) * z + noise
         heights = -special.ndtri_exp(special.log_ndtr(-self.cut) + log_u)
-        return moved + np.outer(heights - self._coordinate(moved), self.direction)
+        return moved + (heights - self._coordinate(moved))[:, None] * self.direction

@@ -115,7 +115,7 @@ class FusedWindows:
         states, work = self._room(n, x[0].size)
         mover.rows(states)[m.ARRIVED, :n], work[k.WEIGHTS, :n] = x, particles.window_weights
         work.view(np.intp)[k.FAMILIES, :n] = particles.families
-        fixed = *self._tapes, mover.parameters, self._scale
+        fixed: tuple[object, ...] = *self._tapes, mover.parameters, self._scale
         fixed += *(each.totals if each else _NO_TOTALS for each in sums), sizes, large
         while True:
             status = mover.run(
