@@ -23,9 +23,11 @@ pdf: $(READY) book
 	$(BIN)/python tools/get_browser.py
 	$(BIN)/python -m tools.build_pdf
 
-# The stages overlap, to keep every core busy. Building the book runs the chapters under nbval.
+# The stages overlap, to keep every core busy. The chapters go first, under nbval: they compile most
+# of the kernels, and the pages are built from their outputs.
 test: $(READY)
-	$(MAKE) --no-print-directory --jobs 2 --output-sync=target lint browser unit
+	$(MAKE) --no-print-directory --jobs 2 --output-sync=target lint notebooks
+	$(MAKE) --no-print-directory --jobs 2 --output-sync=target browser unit
 
 lint: $(READY) node_modules/.installed
 	$(BIN)/ruff check .

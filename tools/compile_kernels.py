@@ -1,12 +1,7 @@
-"""Fill the kernels' cache once, so that tests and chapters which start together do not each."""
-
-import numpy as np
+"""Compile the kernels of a plain filter, so that processes which start together do not each."""
 
 import fklib as fk
 
-model = fk.models.StochasticVolatility(np.linspace(-1, 1, 40), rho=0.9, sigma=0.3, beta=1)
-for scheme in fk.resampling.SCHEMES:
-    for size in 200, 5000:
-        for lag in None, 2:  # The compiled loop, and the one in Python.
-            run = fk.particle_filter(model, n_particles=size, resampling=scheme, lag=lag)
-            repr((run.log_evidence, run.mean()))
+model = fk.models.StochasticVolatility([0.2, -1.1, 0.4], rho=0.9, sigma=0.3, beta=1)
+for collect in None, repr:  # The compiled loop, and the one in Python.
+    fk.particle_filter(model, n_particles=200, collect=collect).mean()

@@ -62,8 +62,8 @@ def _warm_up() -> None:
     for name in _MODULES:
         import_module(name)
     model = fk.models.StochasticVolatility([0.2, -1.1, 0.4], rho=0.9, sigma=0.3, beta=1)
-    for lag in None, 2:  # The compiled loop, and the one in Python.
-        fk.particle_filter(model, n_particles=200, lag=lag, seed=0).mean()
+    for collect in None, repr:  # The compiled loop, and the one in Python.
+        fk.particle_filter(model, n_particles=200, collect=collect, seed=0).mean()
     with mpl.rc_context():
         fd.use_style()
         fig, ax = fd.figure()

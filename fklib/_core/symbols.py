@@ -16,10 +16,11 @@ from fklib._core.types import Array
 
 BOOLEAN, INTEGER, FLOAT = range(3)  # Each rank holds the values of those before it.
 _MOST_STEPS = 1000
+_PAIRWISE = 8  # NumPy adds fewer terms than this from left to right.
 _ON_BOOLEANS = {"bitwise_and": "logical_and", "bitwise_or": "logical_or", "invert": "logical_not"}
 _ON_BOOLEANS |= {name: name for name in ("multiply", "maximum", "minimum", "where")}
 _TESTS = "less", "greater", "equal", "not_equal", "logical", "is"  # How their names begin.
-_KEEP_WHOLE = {"add", "subtract", "multiply", "negative", "absolute", "square", "power", "where"}
+_KEEP_WHOLE = {"add", "subtract", "multiply", "negative", "absolute", "positive", "power", "where"}
 _KEEP_WHOLE |= {"maximum", "minimum", "remainder", "floor_divide", "sign"}
 
 
@@ -83,7 +84,7 @@ def operation(name: str, *given: object) -> object:
     trace = next((each.trace for each in given if isinstance(each, Symbol)), None)
     if trace is None:
         return np.asarray(getattr(np, name)(*given)).item()
-    if name == "power" and not isinstance(given[1], Symbol) and repr(given[1]) == "2":
+    if name == "square" or (name == "power" and repr(given[1]) == "2"):
         name, given = "multiply", given[:1] * 2
     operands = [trace.symbol(each) for each in given]
     rank = max(each.rank for each in operands[name == "where" :])
@@ -109,6 +110,15 @@ def _entrywise(name: str, method: str, *given: object, **options: object) -> Any
     n_inputs = len(given) if method == "__call__" else 2
     ufunc = np.frompyfunc(partial(operation, name), n_inputs, 1, identity=None)
     return _wrapped(getattr(ufunc, method)(*(np.asarray(a, object) for a in given), **options))
+
+
+def _reordered(sums: object) -> Any:
+    """Mark sums of floats that NumPy would take in another order, by a step that does nothing."""
+
+    def mark(value: object) -> object:
+        return operation("positive", value) if getattr(value, "rank", None) == FLOAT else value
+
+    return _wrapped(np.frompyfunc(mark, 1, 1)(np.asarray(sums, object)))
 
 
 def _counted(value: object) -> object:
@@ -149,12 +159,14 @@ class _Traced:
         if options.pop("dtype", None) not in (None, bool) or options.pop("where", True) is not True:
             raise Untraceable
         if ufunc is np.matmul:
-            result = _wrapped(np.matmul(*(np.asarray(a, object) for a in given)))
+            result = _reordered(np.matmul(*(np.asarray(a, object) for a in given)))
         elif method != "__call__":
             as_terms = (lambda a: a != 0) if name.startswith("logical") else _counted
             result = _entrywise(
                 name, method, np.frompyfunc(as_terms, 1, 1)(np.asarray(*given)), **options
             )
+            if name == "add" and given[0].size >= _PAIRWISE * np.asarray(result, object).size:
+                result = _reordered(result)
         elif any(isinstance(each, np.ndarray | list | tuple) for each in given):
             result = _entrywise(name, method, *given)
         else:

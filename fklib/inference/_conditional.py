@@ -20,6 +20,8 @@ from fklib.kernels.program import NOTHING, words
 from fklib.kernels.random import draw_key, draw_keys
 from fklib.model import FeynmanKac, StateSpaceModel, is_time_homogeneous, uses_previous
 
+_Terms = Callable[[FeynmanKac, Array, bool], Floats]
+
 
 def _log_move(model: Any, t: int, x_prev: Array, x: Array) -> Floats:
     name = "log_transition_density"
@@ -88,9 +90,8 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
 
 def _moves(model: Any, path: Array, at_once: bool) -> Floats:
     if at_once:
-        t = np.arange(1, len(path))
-        return calls.call(
-            model.log_transition_density, "log_transition_density", None, t, path[:-1], path[1:]
+        return calls.invoke(
+            model.log_transition_density, np.arange(1, len(path)), path[:-1], path[1:]
         )
     rows = list(path[:, None])
     return np.array([_log_move(model, t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
@@ -101,11 +102,18 @@ def _potentials(model: Any, path: Array, at_once: bool) -> Floats:
         rows, weigh = list(path[:, None]), calls.weigher(model)
         return np.array([weigh(t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
     t = np.arange(1, len(path))
-    if type(model).log_potential is not StateSpaceModel.log_potential:
-        return calls.call(model.log_potential, "log_potential", None, t, path[:-1], path[1:])
+    if getattr(type(model), "log_potential", None) is not StateSpaceModel.log_potential:
+        return calls.invoke(model.log_potential, t, path[:-1], path[1:])
     found, t = np.zeros(len(path)), t[~np.isnan(model.y[1:]).reshape(len(t), -1).all(axis=1)]
-    found[t] = calls.call(model.log_likelihood, "log_likelihood", None, t, path[t], model.y[t])
+    found[t] = calls.invoke(model.log_likelihood, t, path[t], model.y[t])
     return found[1:]
+
+
+def _total(terms: _Terms, model: FeynmanKac, path: Array, at_once: bool) -> float:
+    with suppress(Exception):  # Other parameters may lead to code that needs one time.
+        if at_once and (found := terms(model, path, True)).shape == (len(path) - 1,):
+            return float(found.sum())
+    return float(terms(model, path, False).sum())
 
 
 def takes_all_times(model: FeynmanKac, path: Array) -> tuple[bool, bool]:
@@ -114,7 +122,7 @@ def takes_all_times(model: FeynmanKac, path: Array) -> tuple[bool, bool]:
     A function that treats t and y as it does x then costs one call a path, and not one a time.
     """
 
-    def agrees(terms: Callable[[FeynmanKac, Array, bool], Floats]) -> bool:
+    def agrees(terms: _Terms) -> bool:
         apart = terms(model, path, False)
         with suppress(Exception), np.errstate(all="ignore"):
             together = terms(model, path, True)
@@ -141,6 +149,8 @@ def log_path_density(
     if is_time_homogeneous(model) and len(path) > 1:
         total += _log_move(model, 1, path[:-1], path[1:]).sum()
     else:
-        total += _moves(model, path, at_once[0]).sum()
+        total += _total(_moves, model, path, at_once[0])
     # The potential may be undefined where the chain cannot go.
-    return float(total + _potentials(model, path, at_once[1]).sum() if total > -math.inf else total)
+    return float(
+        total + _total(_potentials, model, path, at_once[1]) if total > -math.inf else total
+    )

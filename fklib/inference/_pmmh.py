@@ -166,8 +166,8 @@ def pmmh(
         Each comes from the filter that was accepted, so it too is exact for any number of
         particles. The draws are the same either way.
     twisted : bool, optional
-        Use the moves of `twisted_filter`, learned in the warm-up. A step is much slower, so this
-        pays only where the plain filter needs many thousands of particles. Where a pilot run
+        Use the moves of `twisted_filter`, learned in the warm-up. A step is slower, so this
+        pays only where the plain filter needs thousands of particles. Where a pilot run
         shows that the twist does not suit a proposal, it is refitted, which is slower again.
     resampling : str or callable, optional
         As for `particle_filter`. The default is the quietest scheme, since no error bar is taken

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fklib._core.types import Array, Floats, Indices, Rng
+from fklib.kernels import scalar
 from fklib.kernels.addresses import address_of
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp
@@ -48,6 +49,35 @@ def volatility(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, o
     for i in range(0, x.size, WIDE):
         log_variance = load(x, i, WIDE, 0.0)
         store(out, i, constant - 0.5 * (log_variance + exp(log_square - log_variance)))
+    return 0
+
+
+@inline
+def _slope(p: F, log_square: float, mean: float, variance: float) -> float:
+    """Return a guided volatility's delta: Shephard and Pitt's if p[4] is set, or else Künsch's."""
+    by_tangent = (scalar.exp(min(log_square - mean, 300.0)) - 1) / 2  # The cap stops an overflow.
+    return by_tangent if p[4] else max(-0.5, (log_square - mean) / (4 + variance))
+
+
+@kernel
+def guided_move(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
+    """Draw from N(m + v delta, v), where `autoregress` would draw from N(m, v)."""
+    fill_autoregression(key, block, x, p[0], p[1], out)
+    log_square, variance = 2 * math.log(abs(y[0] / p[3])), p[1] ** 2
+    for i in range(n if y[0] == y[0] else 0):
+        out[i] += variance * _slope(p, log_square, p[0] * x[i], variance)
+    return 0
+
+
+@kernel
+def guided_weight(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
+    """Write the log density of `volatility`, plus the log ratio of those two laws."""
+    volatility(block, t, key, n, p, y, old, x, out)
+    log_square, rho = 2 * math.log(abs(y[0] / p[3])), p[0] if t else 0.0
+    variance = p[1] ** 2 / (1.0 if t else 1 - p[0] ** 2)
+    for i in range(n):
+        delta = _slope(p, log_square, rho * old[i], variance)
+        out[i] += delta * (variance * delta / 2 + rho * old[i] - x[i])
     return 0
 
 
@@ -172,15 +202,16 @@ def each(
     y: ArrayLike = NOTHING,
     old: Array = NOTHING,
     key: int = 0,
+    t: int = 0,
 ) -> Array:
     """Run a piece on every number of x. The result is of its shape and type."""
     x, out = operand(x, x.dtype), empty(x.size)
     y, old = y if y is NOTHING else operand(y), old if old is NOTHING else words(old)
     arguments = operand(p), y, old, np.frombuffer(x)
     if out.size <= BLOCK:  # Splitting makes thousands of such calls, so every layer shows.
-        piece(0, 0, key, out.size, *arguments, out)
+        piece(0, t, key, out.size, *arguments, out)
     else:
-        apply(address_of(piece), 0, key, out, *arguments)
+        apply(address_of(piece), t, key, out, *arguments)
     return np.ndarray(x.shape, x.dtype, out)
 
 

@@ -38,15 +38,21 @@ _FORMULAS = {
     "logical_not": "a[i] == 0",
     "where": "where(a[i] != 0, b[i], c[i])",
     "floor": "np.floor(a[i])",
+    "floor_divide": "a[i] // b[i]",
+    "remainder": "a[i] % b[i]",
     "sqrt": "math.sqrt(a[i])",
+    "hypot": "math.hypot(a[i], b[i])",
+    "positive": "a[i]",
     "exp": "scalar.exp(a[i])",
     "log": "scalar.log(a[i])",
     "power": "scalar.power(a[i], b[i])",
     **{name: f"math.{name}(a[i])" for name in ("sin", "cos", "tanh")},
-    "hypot": "math.hypot(a[i], b[i])",
     "arctan2": "math.atan2(a[i], b[i])",
 }
 _CODES = {name: code for code, name in enumerate(_FORMULAS)}
+# Those from "positive" on may differ from NumPy's in the last digit. On a lattice that could move a
+# state out of a set, so nothing that jumps may depend on them.
+_JUMPS = {*range(_CODES["less"], _CODES["where"]), *range(_CODES["floor"], _CODES["sqrt"])}
 _MIRRORED = {"greater": "less", "greater_equal": "less_equal"}
 _BRANCH = """
             elif code == {}:
@@ -89,14 +95,20 @@ def reader() -> int:
 def assemble(trace: Trace, results: Iterable[Symbol]) -> Floats:
     """Return the tape that writes these results one after another, each for all the particles."""
     rows: list[object] = []
-    for name, *operands in trace.steps:
+    rounded = set[object]()
+    for place, (name, *operands) in enumerate(trace.steps):
         if name in _MIRRORED:
             name, operands = _MIRRORED[name], operands[::-1]
         elif name == "constant":
             operands = [float({"True": 1, "False": 0}.get(text := str(operands[0]), text))]
         if name not in _CODES:
             raise Untraceable
-        rows += _CODES[name], *(*operands, 0, 0, 0)[:3]
+        code = _CODES[name]
+        if code >= _CODES["positive"] or (code > _CODES["time"] and rounded & {*operands}):
+            if code in _JUMPS:
+                raise Untraceable
+            rounded.add(place)
+        rows += code, *(*operands, 0, 0, 0)[:3]
     places = [each.place for each in results]
     for column, place in enumerate(places, -len(places)):
         rows += column, place, 0, 0

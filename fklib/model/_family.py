@@ -179,7 +179,8 @@ def compile_model(
     A parameter is a float however it was written, unless it was given as an integer and is needed
     as one: as an index or a count, or to keep the states whole. The functions are compiled again
     only for other parameter names or dimensions, for a fraction in such a place, or if a global
-    value that they use has changed.
+    value that they use has changed. A model with a ``step``, or whose state is an array, is also
+    compiled again for other lengths of its arrays.
 
     Examples
     --------

@@ -13,7 +13,9 @@ import numpy as np
 from fklib._core.pickling import storable
 from fklib._core.trust import built_in
 from fklib._core.types import Floats, Rng
-from fklib.kernels import random
+from fklib.kernels import pieces, random
+from fklib.kernels.jit import operand
+from fklib.kernels.program import Program, assemble
 from fklib.models import _normal
 from fklib.models._proposal import Proposal
 
@@ -55,6 +57,9 @@ class GuidedVolatility(Proposal):
         return mean, variance, self._slope(mean, variance, self._log_square(t))
 
     def _sample(self, rng: Rng, t: int, x_prev: Floats | None, size: int) -> Floats:
+        if x_prev is not None and not hasattr(rng, "steered"):
+            how = {"y": self._model.y[t], "key": random.draw_key(rng)}
+            return pieces.each(pieces.guided_move, operand(x_prev), self._numbers(), **how)
         mean, variance, delta = self._move(t, x_prev)
         return mean + variance * delta + math.sqrt(variance) * random.normal(rng, size)
 
@@ -64,8 +69,20 @@ class GuidedVolatility(Proposal):
 
     def log_potential(self, t: int, x_prev: Floats | None, x: Floats) -> Floats:
         """Return the log of the likelihood, times the chain's density, over the proposal's."""
-        mean, variance, delta = self._move(t, x_prev)
-        return self._model.log_potential(t, x_prev, x) + delta * (variance * delta / 2 + mean - x)
+        if math.isnan(y := self._model.y[t]):
+            return np.zeros(len(x))
+        old, x = map(operand, np.broadcast_arrays(0.0 if x_prev is None else x_prev, x))
+        return pieces.each(
+            pieces.guided_weight, x, self._numbers(), y=y, old=old, t=int(x_prev is not None)
+        )
+
+    def _numbers(self) -> list[float]:
+        return [*self._model._numbers(), self._slope is _shephard_pitt]
+
+    def _program(self, density: bool = False) -> Program:
+        return assemble(
+            pieces.guided_move, pieces.guided_weight, None, self._numbers(), self._model.y
+        )
 
     def log_potential_bound(self, t: int, x_prev: Floats | None) -> float | Floats:
         """Return the supremum of the log potential over x, for each particle."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from fklib._core import calls, slips
 from fklib._core.purity import is_pure
-from fklib._core.symbols import BOOLEAN, Symbol, Symbols, Trace, Untraceable, operation
+from fklib._core.symbols import BOOLEAN, INTEGER, Symbol, Symbols, Trace, Untraceable, operation
 from fklib._core.trust import is_trusted
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import FKError
@@ -25,7 +25,7 @@ from fklib.kernels.random import key_source
 from fklib.model import MarkovChain, RareEvent
 
 _WORDS = np.dtype(np.float64), np.dtype(np.int64)
-_FIRST_BUDGET = 2**14  # Particle-steps before the first look for Ctrl-C.
+_FIRST_BUDGET = 2**10  # Particle-steps before the first look for Ctrl-C.
 _LOOK_SECONDS = 0.1
 _WIDEST = 64
 
@@ -40,7 +40,7 @@ class Tracer:
     def array(self, function: Callable[..., object], *, timed: bool = False) -> Array:
         """Trace a function that may be array-valued."""
         x = self._x.copy()
-        found = function(self.trace.enter(1, "time"), x) if timed else function(x)
+        found = function(self.trace.enter(INTEGER, "time"), x) if timed else function(x)
         return self.trace.of_each(found, len(x))
 
     def number(self, function: object, *, timed: bool = False) -> Symbol:
@@ -51,6 +51,11 @@ class Tracer:
             raise Untraceable
         return found.item()
 
+    def exact(self, function: object, *, timed: bool = False) -> Symbol:
+        """Trace a real function that must give NumPy's very digits."""
+        operation("floor", found := self.number(function, timed=timed))  # A jump demands that.
+        return found
+
     def flag(self, function: object) -> Symbol:
         """Trace a set's indicator. None is the empty set."""
         if (found := self.number(function or False)).rank != BOOLEAN:
@@ -59,7 +64,7 @@ class Tracer:
 
     def importance(self, event: RareEvent) -> Any:
         """Do as `fklib.model.importance_of`."""
-        u = self.number(event.importance or 0.0, timed=event.time_dependent)
+        u = self.exact(event.importance or 0.0, timed=event.time_dependent)
         if event.target is None:
             return u
         capped = operation("minimum", u, sys.float_info.max)
@@ -92,6 +97,7 @@ class Mover:
         self._addresses = tape.reader(), piece, *key_source(rng)
         self._name = getattr(chain, "_move_name", "sample_transition")
         self._budget, self._unexamined = _FIRST_BUDGET, set(slips.TIMES)
+        self.other: Array | None = None  # States of another kind, with which a run has stopped.
 
     def counts(self, x: Array, *own: int) -> Indices:
         """Return the integers of a kernel that starts from states like these."""
@@ -106,11 +112,8 @@ class Mover:
         """Go on until the kernel stops for a reason of its own. ``kept`` are further states."""
         stop_if_asked()
         start, counts[m.BUDGET] = time.perf_counter(), self._budget
-        (arrived, ready), move, rng = (
-            self.rows(states)[:2],
-            self._chain.sample_transition,
-            self._rng,
-        )
+        arrived, ready = self.rows(states)[:2]
+        move, rng = self._chain.sample_transition, self._rng
         try:
             while (status := kernel()) == m.WANTS_A_MOVE:
                 t, x = counts.item(m.TIME), ready[: counts.item(m.ALIVE)]
@@ -120,7 +123,10 @@ class Mover:
                 else:
                     moved = calls.call(move, self._name, t, rng, t, x.copy(), owned=True)
                 if moved.dtype != x.dtype or moved.shape != x.shape:
-                    self._admit(t, moved, x, counts, states, *kept)
+                    if moved.shape != x.shape or moved.dtype.kind not in "fiub":
+                        self.other = calls.as_states(moved, self._name, t, len(x), x)
+                        return m.UNUSUAL
+                    self._widen(moved, counts, states, *kept)
                     arrived, ready = self.rows(states)[:2]
                 arrived[: len(x)] = moved
         except Exception as error:
@@ -136,9 +142,8 @@ class Mover:
             self._budget = min(int(pace * _LOOK_SECONDS) + 1, 16 * self._budget)
         return status
 
-    def _admit(self, t: int, moved: Array, x: Array, counts: Indices, *states: Floats) -> None:
-        """Refuse states of another kind, unless the chain has only left the integers."""
-        calls.require_same_kind(t, moved, x, numbers=True)
+    def _widen(self, moved: Array, counts: Indices, *states: Floats) -> None:
+        """Follow a chain that has left the integers."""
         if moved.dtype.kind == "f" and not counts[m.FLOATS]:
             self.dtype, counts[m.FLOATS] = np.dtype(float), True
             for words in states:

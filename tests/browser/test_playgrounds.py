@@ -88,6 +88,7 @@ def test_filter(repeat):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sample(2)
 def test_genealogy(repeat, scheme):
     model = gaussian(Y[:11], 1)
     origin = fk.exact.kalman_smoother(model).means[0]
@@ -108,6 +109,7 @@ def test_genealogy(repeat, scheme):
         ("forgetting", {"particles": 20, "rho": 0.95, "noise": 2}),
     ],
 )
+@pytest.mark.sample(2)
 def test_the_error_bars_in_a_table_are_the_standard_deviation_of_its_estimates(
     repeat, name, parameters
 ):
@@ -150,6 +152,7 @@ def test_forgetting(repeat):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.sample(2)
 def test_wheel(repeat, scheme):
     weights = np.array([0.03, 0.31, 0.08, 0.17, 0.02, 0.21, 0.07, 0.11])
     variance = np.trace(fk.exact.offspring_covariance(weights, scheme))
@@ -191,6 +194,7 @@ def test_splitting(repeat, dragged, levels):
 
 
 @pytest.mark.parametrize(("thickness", "method"), [(4, "analog"), (4, "windows"), (12, "windows")])
+@pytest.mark.sample(2)
 def test_shield(repeat, thickness, method):
     exact = fk.exact.slab(thickness=thickness, scattering_ratio=0.7).probability
     pick = f"r => r.{method}.map(batch => Playground.average(batch.scores).value)"

@@ -4,6 +4,7 @@ import ast
 import os
 import re
 import shutil
+import sysconfig
 import threading
 from functools import cache
 from importlib import metadata
@@ -186,7 +187,9 @@ def test_a_download_runs_by_its_own_instructions(
     (wheel_url,) = re.findall(r"\]\((\S+\.whl)\)", preface)
     (tmp_path / wheel_url.rpartition("/")[2]).write_bytes(page.request.get(wheel_url).body())
     (requirement,) = re.findall(r'^pip install "(.*)"\njupyter lab$', preface, re.M)
-    python = install(requirement, tmp_path)
+    python = install(tmp_path, "--no-deps", requirement)
+    (packages,) = tmp_path.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     lend_kernels(tmp_path)
     (installed,) = metadata.distributions(path=map(str, tmp_path.glob("env/lib/*/site-packages")))
     extra = re.search(r"\[(.*)\]", requirement)[1]

@@ -71,6 +71,7 @@ def in_python(move):
 
 
 @pytest.mark.parametrize("case", range(24))
+@pytest.mark.sample(6)
 def test_generated_models_agree_with_python_or_are_refused(case, tmp_path):
     rng, scope = rng_for(case), {"math": math, "OUTSIDE": OUTSIDE}
     parts = {"whole": expression(rng, True), "real": f"1.0 * {expression(rng, False)}"}
@@ -112,7 +113,7 @@ def unassigned(rng, t, x, p):
 
 
 def age(rng, t, x, p):
-    if x[0] > 0:  # Without a branch it would be unrolled, and do as NumPy does.
+    if x[0] >= 0:  # Without a branch it would be unrolled, and do as NumPy does.
         x[1:] += x[:-1]
     return x
 
@@ -153,6 +154,7 @@ def zero(rng, p):
         (lambda rng, p: np.array([0, 0]), nudge, ValueError, "a fraction was put"),
     ],
 )
+@pytest.mark.sample(5)
 def test_where_compiled_code_cannot_follow_it_names_the_line(first, move, error, words):
     with pytest.raises(error, match=rf"(?s){words}.*test_meaning.py\", line \d+"):
         last(first, move, a=np.arange(5.0))

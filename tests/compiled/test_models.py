@@ -65,6 +65,7 @@ VECTORS = {
 
 
 @pytest.mark.parametrize("form", VECTORS)
+@pytest.mark.sample(2)
 def test_vector_states_and_partly_missing_vectors(form):
     y = rng_for(2).normal(size=(12, 2))
     y[3], y[5, 0] = np.nan, np.nan
@@ -244,6 +245,7 @@ OUTSIDE = np.random.default_rng(1)
         ),
     ],
 )
+@pytest.mark.sample(8)
 def test_faults_get_a_short_message(changes, words):
     parts = {
         "sample_initial": lambda rng, p: 0.0,

@@ -341,6 +341,7 @@ FINE = {"sample_initial": start, "step": keep, "observe": see, "states": ["a", "
         ),
     ],
 )
+@pytest.mark.sample(7)
 def test_a_mistake_is_named(changes, y, message):
     with pytest.raises((fk.FKError, OverflowError), match=message):
         fk.particle_filter(fk.compile_model(**FINE | changes)(y, k=1), n_particles=50)

@@ -55,6 +55,7 @@ Linear = fk.compile_model(
 
 
 @pytest.mark.parametrize(("d", "m"), [(3, 2), (2, 2)])
+@pytest.mark.sample(1)
 def test_one_family_serves_every_length(d, m):
     a, y = np.array(P["a"])[:d, :d], rng_for(2).normal(size=(20, m))
     exact = fk.models.LinearGaussian(

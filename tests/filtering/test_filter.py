@@ -64,6 +64,7 @@ def test_the_volatility_reference_values():
     ("n_particles", "threshold"),
     [(3, None), (4, 0.7), (3, 0), ([2, 5, 3, 3], None), ([4, 4, 2, 2], 0.6)],
 )
+@pytest.mark.sample(7)
 def test_evidence_is_unbiased_for_tiny_populations_that_often_die(
     resampling, n_particles, threshold
 ):

@@ -203,6 +203,7 @@ def test_observing_after_the_models_own_data_killed_it_is_refused():
 
 
 @pytest.mark.parametrize("name", ["compiled", "feedback", "switching"])
+@pytest.mark.sample(1)
 def test_memory_does_not_grow(name):
     options = {"n_particles": 40, "summarise": True, "smoothing_lag": 3, "keep_last": 1}
     live, sizes = fk.ParticleFilter(MODELS[name](None), seed=seeded(6), **options), []

@@ -127,6 +127,7 @@ def test_smc_squared():
 
 
 @pytest.mark.parametrize("sampler", [fk.pmmh, fk.particle_gibbs, fk.smc_squared])
+@pytest.mark.sample(1)
 def test_draws_do_not_depend_on_the_workers(sampler, monkeypatch):
     options = {"n_draws": 12, "n_particles": 20, "seed": 1} | (
         {} if sampler is fk.smc_squared else {"n_warmup": 8, "n_chains": 2}

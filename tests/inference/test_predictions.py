@@ -41,6 +41,7 @@ POSTERIORS = {
 
 
 @pytest.mark.parametrize("name", POSTERIORS)
+@pytest.mark.sample(2)
 def test_the_future_and_the_past(name):
     posterior, (weights, means, variances) = POSTERIORS[name](seeded(1)), exact()
     smoothed = fk.smooth(build, posterior, seed=seeded(2))

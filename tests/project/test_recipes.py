@@ -8,6 +8,9 @@ import sys
 from tests.support import ROOT
 
 SCHEME = """
+import numpy as np
+
+
 @built_in(independent=True)
 def by_choice(rng, weights, size):
     rows, n = weights.scaled.shape

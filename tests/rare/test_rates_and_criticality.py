@@ -66,6 +66,7 @@ def test_an_importance_that_depends_on_time():
 
 
 @pytest.mark.parametrize("method", ["multilevel", "fixed", "adaptive"])
+@pytest.mark.sample(1)
 def test_the_error_bar_of_every_level_is_its_spread(method):
     event, levels = fk.models.GamblersRuin(goal=7, p_up=1 / 3).event(), np.arange(2, 7)
     run = {

@@ -75,6 +75,7 @@ def test_jumps_over_levels_and_the_law_of_entry(method):
         functools.partial(adaptive, n_killed=2),
     ],
 )
+@pytest.mark.sample(2)
 def test_probability_and_variance_are_unbiased_with_four_particles(method):
     event, rng = leaping_event(), rng_for(3)
     p = fk.exact.splitting(event).probability

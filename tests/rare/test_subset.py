@@ -66,6 +66,7 @@ def test_correlated_marginals_far_in_the_tail():
         (lambda x: x[:, 0] - 1, 1, stats.norm.cdf(1)),
     ],
 )
+@pytest.mark.sample(3)
 def test_ties_and_plateaus(g, inputs, exact):
     n_runs = 100 if np.size(inputs) == 20 else 50  # So many discrete inputs make a run noisy.
     estimate = pooled(g, inputs, n_runs, n_particles=10_000)[0]

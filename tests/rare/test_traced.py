@@ -16,6 +16,7 @@ ATOMS += ["np.linalg.norm(x - V, axis=1)", "(x > 0).sum(axis=1)", "x[:, :2].mean
 FORMS = ["({} + {})", "({} - {})", "({} * {})", "({} / {})", "np.maximum({}, {})", "abs({} - {})"]
 FORMS += ["np.exp(-{} ** 2)", "np.log({})", "np.hypot({}, {})", "np.clip({}, -1, 2)", "2.0 ** -{}"]
 FORMS += ["np.where({} >= {}, {}, 1)", "np.cos({})", "np.floor({})", "np.minimum({}, {})"]
+FORMS += ["np.square({})", "({} // 0.3)", "({} % 3)"]
 TESTS = ["({} < {})", "(({} > 1) & ({} != 2))", "(({} <= 0) | ~({} == 1))", "(x < 1).all(axis=1)"]
 SCOPE = {"np": np, "V": np.array([0.5, -1, 2]), "P": types.SimpleNamespace(a=0.3)}
 
@@ -40,9 +41,9 @@ def tape_of(function, x, chain=WALK):
 
 @pytest.mark.parametrize("whole", [False, True])
 def test_generated_functions(whole):
-    rng, n_traced = rng_for(1), 0
+    rng, n_traced, n_exact = rng_for(1), 0, 0
     x = rng.integers(-3, 4, (300, 3)) if whole else rng.normal(size=(300, 3))
-    for k in range(150):
+    for k in range(300):
         source = "lambda x: " + expression(rng, 2, TESTS if k % 4 == 0 else FORMS)
         if (found := tape_of(function := eval(source, SCOPE), x)) is None:
             continue
@@ -50,7 +51,29 @@ def test_generated_functions(whole):
         program.apply(tape.reader(), 0, int(not whole), out, found, none, none, program.words(x))
         with np.errstate(all="ignore"):
             np.testing.assert_allclose(out, 1.0 * function(x), 1e-9, 1e-12, err_msg=source)
-    assert n_traced > 120
+            if traced.tape_of(lambda own, f=function: [own.exact(f)], x, WALK) is not None:
+                np.testing.assert_array_equal(out, function(x), err_msg=source)
+                n_exact += 1
+    assert n_traced > 150
+    assert n_exact > 50
+
+
+def test_a_level_on_a_lattice_is_not_lost_by_rounding():
+    for goal in range(3, 40):
+        up = fk.Chain(lambda rng, size: np.ones(size), lambda rng, t, x: x + 1)
+        for u in np.log, lambda x: 1.1**x, lambda x: np.exp(x / 7):
+            event = fk.RareEvent(up, importance=u, level=u(np.array([1.0 * goal]))[0])
+            assert fk.naive_sampling(event, n_particles=2).particles[0] == goal
+
+
+def test_states_that_change_their_shape_keep_to_a_window():
+    growing = fk.Chain(
+        lambda rng, size: np.ones((size, 1)), lambda rng, t, x: np.hstack([x, x[:, -1:] + 1])
+    )
+    run = fk.weight_windows(
+        growing, fk.Window(1.0), n_particles=3, horizon=3, tally=lambda x: x[:, -1]
+    )
+    assert (run.particles.shape, run.tally.value) == ((3, 4), pytest.approx(10))
 
 
 def test_whatever_is_more_than_arithmetic_is_left_alone():

@@ -25,6 +25,7 @@ def kinds(estimate):
     [(LINEAR, "Bootstrap", 50), (HIDDEN, "Bootstrap", 50), (EXITS, "Adapt", 30), (LIMITS, "", 30)],
     ids=lambda x: getattr(x, "name", ""),
 )
+@pytest.mark.sample(2)
 def test_a_sample_has_few_silent_misses_and_few_false_alarms(family, algorithm, n_problems):
     seeds = tuning_seeds(n_problems, 1)
     found = report.score([each for s in seeds for each in outcomes(family, s, [algorithm], 2)])
@@ -34,6 +35,7 @@ def test_a_sample_has_few_silent_misses_and_few_false_alarms(family, algorithm, 
 
 
 @pytest.mark.parametrize("family", [LINEAR, HIDDEN, *exits.FAMILIES], ids=lambda x: x.name)
+@pytest.mark.sample(2)
 def test_every_algorithm_runs(family):
     def suits_all(seed):
         problem = family.problem(seed)

@@ -127,10 +127,7 @@ class Parameters(NamedTuple):
             dtype, start = _DTYPES[rank], f"int(parameters[{k}])"
             found = [f"int(parameters[{start} + {j}])" for j in range(ndim)]
             shape = list(map(str, self.shapes[k] or found))
-            entries = (
-                f"unowned(parameters)[{start} + {ndim} :].view({dtype})[: {' * '.join(shape)}]"
-            )
-            array = f"frozen({entries}.reshape({', '.join(shape)}))"
+            array = f"array_at(parameters, {start} + {ndim}, {dtype}(0), ({', '.join(shape)},))"
             fields.append(array if ndim else f"{dtype}(parameters[{k}])")
         return "; ".join(f"p{k} = {field}" for k, field in enumerate(fields))
 

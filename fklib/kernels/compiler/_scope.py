@@ -28,6 +28,29 @@ def _frozen(typing_context: Any, array: Any) -> Any:
     return array.copy(readonly=True)(array), lambda context, builder, signature, args: args[0]
 
 
+@intrinsic
+def _array_at(typing_context: Any, words: Any, start: Any, like: Any, shape: Any) -> Any:
+    """View some words as a read-only array. NumPy's views are far slower to compile."""
+    kind = types.Array(like, len(shape), "C", readonly=True)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.gep(context.make_array(words)(context, builder, args[0]).data, [args[1]])
+        view, lengths = (
+            context.make_array(kind)(context, builder),
+            cgutils.unpack_tuple(builder, args[3]),
+        )
+        strides = [
+            context.get_constant(types.intp, context.get_abi_sizeof(context.get_data_type(like)))
+        ]
+        for length in lengths[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        layout = {"shape": lengths, "strides": strides, "itemsize": strides[-1], "meminfo": None}
+        context.populate_array(view, data=builder.bitcast(first, view.data.type), **layout)
+        return view._getvalue()
+
+    return kind(words, types.intp, like, types.UniTuple(types.intp, len(shape))), generate
+
+
 def _copy_row(rows: Any, i: int, extra: int, row: Any) -> Any:
     for k in range(row.size):
         row[k] = rows[np.uint64(i * (row.size + extra) + k)]
@@ -154,7 +177,7 @@ SCOPE |= {
 }
 SCOPE |= {"np": np, "u": np.uint64, "frozen": _frozen, "column": _column, "ModelError": ModelError}
 SCOPE |= {"CHUNK": CHUNK, "COLUMN": COLUMN, "start_stream": variates.start_stream}
-SCOPE |= {"WIDE": WIDE, "interleave": _interleave}
+SCOPE |= {"WIDE": WIDE, "interleave": _interleave, "array_at": _array_at}
 SCOPE |= {
     f.__name__: addresses.linked(f, addresses.FILLER)
     for f in (random.fill_normal, random.fill_uniform)

@@ -74,6 +74,8 @@ class FusedClimb:
         rows, self.n_transitions = mover.rows(states), counts.item(m.N_MOVES)
         if status == m.UNUSUAL:
             t, x = counts.item(m.TIME), rows[m.ARRIVED, : counts[m.ALIVE]]
+            if mover.other is not None:
+                calls.require_same_kind(t, mover.other, x, numbers=True)
             importance_of(event, t, x[~calls.flags(event.killed, "killed", t, x)])
             raise calls.fault("importance", t, "returned NaN")
         if note:

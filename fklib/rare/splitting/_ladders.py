@@ -106,7 +106,8 @@ class Ladders:
         records = Highs(particles)
         particles, _ = self.climber.climb(particles, self.climber.event.level, records)
         counts, *columns = records.by_particle(len(who))
-        size = len(columns[0])
+        size, best = len(columns[0]), records.best
+        del records  # Its memory is needed below.
         self.climber.leaps.add_ladders(columns[2], counts if not self._columns else None)
         self._count[who] = 0
         if not self._columns:
@@ -117,7 +118,7 @@ class Ladders:
         self._columns = [put(a, rows, b) for a, b in zip(self._columns, columns, strict=True)]
         self._first[who], self._count[who] = self._used + counts.cumsum() - counts, counts
         self._used += size
-        return particles, records.best
+        return particles, best
 
     def _make_room(self, size: int) -> None:
         """Drop the ladders of dead paths, and leave enough space for this to be rare."""

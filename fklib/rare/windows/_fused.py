@@ -27,7 +27,7 @@ def _scores(own: Tracer, sums: LineageSums | None, given: object = None) -> list
     if sums is None:
         return [own.number(0)]
     if isinstance(tally := sums.tally, BinnedTally):
-        return [own.number(tally.index), own.number(tally.f or 1.0)]
+        return [own.exact(tally.index), own.number(tally.f or 1.0)]
     values = own.array(tally) if given is None else np.asarray(given, object)
     sums.expect(values.shape)
     return [own.number(0), *values.flat]
@@ -55,11 +55,8 @@ class FusedWindows:
         """Trace a run on particles like these, if that can be done."""
         if not (lent := record.lend()):
             return None
-        fused, steps, window = (
-            cls(record, *lent, event, survives),
-            record.steps,
-            record.steps.window,
-        )
+        fused, steps = cls(record, *lent, event, survives), record.steps
+        window = steps.window
         ends = (event.killed, event.target or event.importance) if event else steps.killed
         given = [window.lower, window.target, window.upper, steps.factor, ends]
         for each in [sums.tally for sums in lent[0].values()][: len(lent[0]) - survives]:
@@ -121,17 +118,15 @@ class FusedWindows:
             status = mover.run(
                 partial(k.evolve, counts, numbers, states, work, *fixed), counts, states
             )
-            t, n, corrected = (
-                counts.item(m.TIME),
-                counts.item(m.ALIVE),
-                counts[k.PHASE] == k.CORRECTED,
-            )
+            t, n = counts.item(m.TIME), counts.item(m.ALIVE)
+            corrected = counts.item(k.PHASE) == k.CORRECTED
             record.sizes += sizes[: counts[k.N_STEPS]].tolist()
             record.log_scale, steps.nominal_size, _ = numbers.tolist()
             steps.n_transitions += counts.item(m.N_MOVES)
             steps.n_capped += counts.item(k.N_CAPPED)
             counts[k.N_STEPS] = counts[m.N_MOVES] = counts[k.N_CAPPED] = 0
             x = mover.rows(states)[m.READY if corrected else m.ARRIVED, :n].copy()
+            x = x if mover.other is None else mover.other
             families, parents = work[: k.PARENTS + 1, :n].view(np.intp).copy()
             parents = parents if corrected else np.arange(n)
             particles = Particles(x, families, parents, work[k.WEIGHTS, :n].copy())
@@ -147,10 +142,8 @@ class FusedWindows:
 
     def _room(self, size: int, width: int) -> tuple[Floats, Floats]:
         """Return the kernel's arrays, for a population that may grow somewhat."""
-        room, n_rows = (
-            min(size + size // 2 + 1000, self._record.steps.max_particles),
-            k.N_ROWS + self._layout[1],
-        )
+        room = max(min(size + size // 2 + 1000, self._record.steps.max_particles), size)
+        n_rows = k.N_ROWS + self._layout[1]
         n_bytes = 8 * size * (n_rows + 4 * width + 6)
         require_memory(n_bytes, f"{size:,} particles", "use fewer, and pool several runs")
-        return np.empty((2, max(room, size) * width)), np.empty((n_rows, max(room, size)))
+        return np.empty((2, room * width)), np.empty((n_rows, room))
