@@ -1,8 +1,8 @@
-"""Names that the examples in docstrings take for granted, and the tests' cache, and their sampling."""
+"""The names that docstrings' examples take for granted, the tests' cache, and their sampling."""
 
-from itertools import groupby
 import gc
 import os
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
