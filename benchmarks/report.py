@@ -66,7 +66,7 @@ def by_hand(results: Record) -> str:
         ]
         for name, rows in found.items()
     )
-    return table(["Algorithm", "N", "NumPy model", "Compiled model"], lines)
+    return table(["Algorithm", "N", "NumPy model", "Compiled or built-in"], lines)
 
 
 def costs(results: Record) -> str:

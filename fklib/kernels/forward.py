@@ -27,7 +27,7 @@ from fklib.kernels.addresses import (
 )
 from fklib.kernels.arrays import gather_two
 from fklib.kernels.blocks import BLOCK
-from fklib.kernels.jit import inline, kernel
+from fklib.kernels.jit import inline, internal, kernel
 from fklib.kernels.program import has_nan, is_missing
 from fklib.kernels.weights import add_up, exponentiate_block, shift_for
 
@@ -102,7 +102,7 @@ def _scale_block(block: int, size: int, carries: bool, weights: Floats, partial:
     exponentiate_block(values, shift, weights[SCALED, span], partial[0, block])
 
 
-@kernel
+@internal
 def settle(
     counts: Indices,
     numbers: Floats,

@@ -15,7 +15,7 @@ import numpy as np
 
 from fklib._core.types import Array, Floats, Indices
 from fklib.kernels.addresses import unowned
-from fklib.kernels.jit import inline, kernel
+from fklib.kernels.jit import inline, internal, kernel
 from fklib.kernels.lanes import WIDE, load, repeat, total as lane_total
 
 MOST_LEVELS = 16
@@ -113,7 +113,7 @@ def _least_needed(n_levels: int, levels: Floats, readings: Floats) -> int:
     return best
 
 
-@kernel
+@internal
 def found_level(
     t: int,
     labels: Indices,

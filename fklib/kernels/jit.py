@@ -111,6 +111,11 @@ def kernel(function: Kernel) -> Kernel:
     return cached(function, fastmath={"contract"})
 
 
+def internal(function: Kernel) -> Kernel:
+    """Do the same for a function that only compiled code calls, which is quicker to compile."""
+    return cached(function, fastmath={"contract"}, no_cpython_wrapper=True)
+
+
 def inline(function: Kernel) -> Kernel:
     """Compile a scalar function into its callers, so that their loops can be vectorised.
 

@@ -13,7 +13,7 @@ from fklib.kernels.addresses import COUNTER, address_of, call_counter
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp, log
 from fklib.kernels.genealogy import merging_of_row
-from fklib.kernels.jit import Kernel, inline, kernel, operand
+from fklib.kernels.jit import Kernel, inline, internal, kernel, operand
 from fklib.kernels.lanes import WIDE, Lanes, every, load, store, where
 from fklib.kernels.random import draw_keys, fill_normal, fill_uniform
 from fklib.kernels.weights import Weights
@@ -55,7 +55,7 @@ def _block_sums(weights: Floats) -> Floats:
     return sums
 
 
-@kernel
+@internal
 def residual(key: int, size: int, weights: Floats, total: float, counts: Indices) -> None:
     """Give each the whole part of its due, and let the other children pick by the fractions."""
     fractions, remaining = _split(size, weights, total, counts)
@@ -66,7 +66,7 @@ def residual(key: int, size: int, weights: Floats, total: float, counts: Indices
             counts[_u(parents[0, j])] += 1
 
 
-@kernel
+@internal
 def permuted(key: int, size: int, weights: Floats, total: float, counts: Indices) -> None:
     """Shuffle (Fisher and Yates), and select systematically."""
     order, shuffled = np.empty(weights.size, np.intp), _uniforms(key, weights.size)
@@ -82,7 +82,7 @@ def permuted(key: int, size: int, weights: Floats, total: float, counts: Indices
         counts[_u(order[_u(places[0, k])])] += 1
 
 
-@kernel
+@internal
 def tree(key: int, size: int, weights: Floats, total: float, counts: Indices) -> None:
     """Round the due of every node of a balanced binary tree up or down."""
     # Node k has the branches 2k and 2k + 1. The root is 1, and particle i is the leaf n + i.
@@ -112,7 +112,7 @@ def tree(key: int, size: int, weights: Floats, total: float, counts: Indices) ->
         counts[i] += rounded_up[_u(n + i)]
 
 
-@kernel
+@internal
 def bernoulli(key: int, size: int, weights: Floats, total: float, counts: Indices) -> None:
     """Give each the whole part of its due, and toss a coin for the fraction."""
     fractions, u = _split(size, weights, total, counts)[0], _uniforms(key, counts.size)
@@ -127,7 +127,7 @@ def _chance_of_none(p: Lanes, size: int) -> Lanes:
     return exp(size * where(q < 1.0, log(q) * (p / (1.0 - q)), 0.0 - p))
 
 
-@kernel
+@internal
 def binomial(key: int, size: int, weights: Floats, total: float, counts: Indices) -> None:
     """Draw independent binomial counts, by inversion unless they are large."""
     u, normal = _uniforms(key, counts.size), np.empty(1)
@@ -153,7 +153,7 @@ def binomial(key: int, size: int, weights: Floats, total: float, counts: Indices
             )
 
 
-@kernel
+@internal
 def select(
     key: int, counter: int, size: int, measures: int, weights: Floats, sums: Floats, out: Indices
 ) -> tuple[int, float]:

@@ -11,7 +11,7 @@ from fklib.kernels import scalar
 from fklib.kernels.addresses import address_of
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp
-from fklib.kernels.jit import Kernel, inline, kernel, operand
+from fklib.kernels.jit import Kernel, inline, internal, kernel, operand
 from fklib.kernels.lanes import WIDE, load, store
 from fklib.kernels.memory import empty
 from fklib.kernels.program import NOTHING, apply, words
@@ -115,7 +115,7 @@ def affine(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: 
     return 0
 
 
-@kernel
+@internal
 def _steered(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
     """Do as `affine` with the z in the rows of ``old``, and raise ``y[0]`` to their due length."""
     noise, given = np.empty((x.size // n, n)), old.size // n

@@ -159,7 +159,7 @@ def fill_normal(key: int, block: int, out: Floats) -> None:
 @kernel
 def _normal_blocks(first: int, stop: int, key: int, out: Floats) -> None:
     for block in range(first, stop):
-        fill_normal(key, block, out[block * BLOCK : (block + 1) * BLOCK])
+        fill_autoregression(key, block, out[:0], 0.0, 1.0, out[block * BLOCK : (block + 1) * BLOCK])
 
 
 @kernel

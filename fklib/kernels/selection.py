@@ -13,7 +13,7 @@ from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.kernels.addresses import keep_alive, unowned
 from fklib.kernels.blocks import BLOCK, for_blocks
 from fklib.kernels.counts import binomial
-from fklib.kernels.jit import inline, kernel, operand
+from fklib.kernels.jit import inline, internal, kernel, operand
 from fklib.kernels.lanes import TABLE
 from fklib.kernels.memory import empty
 from fklib.kernels.parents import SPARE_MARKS, accumulate, fill_forward, merge, space_evenly
@@ -151,7 +151,7 @@ def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
 # The same three schemes, for one row and from a key: what a compiled time loop calls.
 
 
-@kernel
+@internal
 def select_multinomial_in_a_block(
     key: int, weights: Floats, cumulative: Floats, out: Indices
 ) -> None:
@@ -161,7 +161,7 @@ def select_multinomial_in_a_block(
     )
 
 
-@kernel
+@internal
 def select_multinomial(key: int, weights: Floats, cumulative: Floats, out: Indices) -> None:
     """Draw independent parents."""
     ends = np.empty((1, cumulative.size - 1), np.intp)
@@ -178,7 +178,7 @@ def _select_strata(key: int, count: int, weights: Floats, cumulative: Floats, ou
     _strata_blocks(np.int64(0), cumulative.size - 1, weights, cumulative, offsets, out)
 
 
-@kernel
+@internal
 def select_systematic(key: int, weights: Floats, cumulative: Floats, out: Indices) -> None:
     """Select with one offset for all the strata."""
     if weights.size > BLOCK:
@@ -200,7 +200,7 @@ def among_equals(key: int, count: int, out: Indices) -> None:
         out[k] = min(int((k + offset) * (count / out.size)), count - 1)
 
 
-@kernel
+@internal
 def select_stratified(key: int, weights: Floats, cumulative: Floats, out: Indices) -> None:
     """Select with an offset for each stratum."""
     _select_strata(key, out.size, weights, cumulative, out)

@@ -13,7 +13,7 @@ from fklib._core.symbols import Symbol, Trace, Untraceable
 from fklib._core.types import Floats
 from fklib.kernels import scalar
 from fklib.kernels.addresses import address_of, as_words, keep_alive, unowned
-from fklib.kernels.jit import kernel, operand
+from fklib.kernels.jit import internal, operand
 from fklib.kernels.lanes import where
 
 _CHUNK = 128
@@ -81,7 +81,7 @@ def evaluate(block, t, floats, n, tape, y, old, x, out):
 _SCOPE = {"np": np, "math": math, "scalar": scalar, "where": where, "u": np.uint64}
 _SCOPE |= {"unowned": unowned, "as_words": as_words, "keep_alive": keep_alive, "__name__": __name__}
 exec(compile(_SOURCE, __file__, "exec"), _SCOPE)
-_evaluate = kernel(_SCOPE["evaluate"])
+_evaluate = internal(_SCOPE["evaluate"])
 
 
 def reader() -> int:

@@ -6,14 +6,14 @@ import numpy as np
 
 from fklib._core.types import Floats
 from fklib.kernels.genealogy import products
-from fklib.kernels.jit import inline, kernel
+from fklib.kernels.jit import inline, internal, kernel
 from fklib.kernels.twisting import columns, log_ahead, parts, transform
 
 F = Floats
 _POINTS_PER_TERM = 4
 
 
-@kernel
+@internal
 def _cholesky(a: F) -> tuple[F, F]:
     """Return L and its inverse, where a = L L'. A row that depends on earlier ones is left out."""
     lower, inverse = np.zeros(a.shape), np.zeros(a.shape)
@@ -30,7 +30,7 @@ def _cholesky(a: F) -> tuple[F, F]:
     return lower, inverse
 
 
-@kernel
+@internal
 def _inner(a: F, b: F) -> F:
     """Return ``a @ b.T``."""
     out = np.empty((len(a), len(b)))
@@ -40,7 +40,7 @@ def _inner(a: F, b: F) -> F:
     return out
 
 
-@kernel
+@internal
 def _regress(terms: F, values: F) -> F:
     """Return a row of coefficients for each term, with a column for each row of values."""
     inverse = _cholesky(_inner(terms, terms))[1]
@@ -53,7 +53,7 @@ def _rotate(a: F, p: int, q: int, cos: float, sin: float) -> None:
         a[p, i], a[q, i] = cos * a[p, i] - sin * a[q, i], sin * a[p, i] + cos * a[q, i]
 
 
-@kernel
+@internal
 def _positive_part(a: F) -> F:
     """Drop the negative eigenvalues of a symmetric matrix, which Jacobi's rotations diagonalise."""
     d, axes, turned = len(a), np.zeros(a.shape), True
@@ -76,7 +76,7 @@ def _positive_part(a: F) -> F:
     return transform(axes, axes)
 
 
-@kernel
+@internal
 def _fit_quadratic(x: F, values: F, centre: F) -> F:
     """Return A and then b such that values = b . u - u A u / 2 + constant, nearly, for u = x - c.
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fklib._core.types import Floats
 from fklib.kernels.addresses import call_piece, keep_alive, unowned
-from fklib.kernels.jit import inline, kernel
+from fklib.kernels.jit import inline, internal, kernel
 from fklib.kernels.program import copy_row, is_missing
 from fklib.kernels.random import fill_normal, fill_uniform
 
@@ -41,7 +41,7 @@ def parts(twist: F, d: int, k: int) -> tuple[F, F, F, F, F]:
     )
 
 
-@kernel
+@internal
 def columns(rows: F, first: int, count: int) -> F:
     """Copy some columns, as rows, and add a row of ones."""
     out = np.ones((count + 1, len(rows)))
@@ -51,7 +51,7 @@ def columns(rows: F, first: int, count: int) -> F:
     return out
 
 
-@kernel
+@internal
 def transform(matrix: F, rows: F) -> F:
     """Return ``matrix.T @ rows``."""
     out = np.zeros((matrix.shape[1], rows.shape[1]))
@@ -72,7 +72,7 @@ def _deviations(rows: F, centre: F) -> F:
     return u
 
 
-@kernel
+@internal
 def log_ahead(twist: F, rows: F, d: int, k: int) -> F:
     """Return log f at the m of each row."""
     out = np.zeros(len(rows))
@@ -142,7 +142,7 @@ def _twist_at(t: int, p: F) -> F:
     return table[t * width : (t + 1) * width]
 
 
-@kernel
+@internal
 def move(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
     """Move and weigh by a compiled model's pieces. Its data follow a first entry of ``y``."""
     d, k, rows, own = int(p[D]), int(p[K]), x.reshape(n, -1), p[N_HEAD:][: int(p[N_OWN])]
@@ -174,7 +174,7 @@ def move(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F)
     return 0
 
 
-@kernel
+@internal
 def weigh(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F) -> int:
     """Write what the move has worked out."""
     width, column = x.size // n, 2 * int(p[D]) + 1
