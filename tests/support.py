@@ -66,5 +66,5 @@ def nile_model():
 
 
 def sampled(names, *kept):
-    """Give the cases of a slow browser test, leaving all but a few to ``make sweep``."""
+    """Give the cases of a slow test, leaving all but a few to ``make sweep``."""
     return [pytest.param(n, marks=() if n in kept else pytest.mark.sweep) for n in names]

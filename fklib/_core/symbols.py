@@ -6,7 +6,7 @@ that branches on a value, or needs one for anything else, raises `Untraceable` o
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ class Trace:
         """Return a symbol as it is, and enter a number as a constant."""
         if isinstance(value, Symbol):
             return value
-        number = np.asarray(value).item()
+        number = value if type(value) in (float, int) else np.asarray(value).item()
         if not isinstance(number, int | float) or (type(number) is int and abs(number) >= 2**53):
             raise Untraceable
         return self.enter((bool, int, float).index(type(number)), "constant", repr(number))
@@ -81,13 +81,13 @@ class Trace:
 
 def operation(name: str, *given: object) -> object:
     """Apply the ufunc of this name, or ``where``, to symbols and numbers."""
-    trace = next((each.trace for each in given if isinstance(each, Symbol)), None)
-    if trace is None:
+    if not (symbols := [each for each in given if isinstance(each, Symbol)]):
         return np.asarray(getattr(np, name)(*given)).item()
     if name == "square" or (name == "power" and repr(given[1]) == "2"):
         name, given = "multiply", given[:1] * 2
-    operands = [trace.symbol(each) for each in given]
-    rank = max(each.rank for each in operands[name == "where" :])
+    trace = symbols[0].trace
+    operands = list(map(trace.symbol, given))
+    rank = max([each.rank for each in operands[name == "where" :]])
     if name.startswith(_TESTS):
         rank = BOOLEAN
     elif rank == BOOLEAN:  # True + True is True in an array.
@@ -96,9 +96,9 @@ def operation(name: str, *given: object) -> object:
         name = _ON_BOOLEANS[name]
     elif name not in _KEEP_WHOLE:
         rank = FLOAT
-    if len(owners := {each.particle for each in operands} - {None}) > 1:
+    if len(owners := {each.particle for each in symbols} - {None}) > 1:
         raise Untraceable
-    places = (each.place for each in operands)
+    places = [each.place for each in operands]
     return trace.enter(rank, name, *places, particle=min(owners, default=None))  # type: ignore[type-var]
 
 
@@ -106,9 +106,13 @@ def _wrapped(result: object) -> Any:
     return result.view(Symbols) if isinstance(result, np.ndarray) else result
 
 
+@cache
+def _ufunc(name: str, n_inputs: int) -> np.ufunc:
+    return np.frompyfunc(partial(operation, name), n_inputs, 1, identity=None)
+
+
 def _entrywise(name: str, method: str, *given: object, **options: object) -> Any:
-    n_inputs = len(given) if method == "__call__" else 2
-    ufunc = np.frompyfunc(partial(operation, name), n_inputs, 1, identity=None)
+    ufunc = _ufunc(name, len(given) if method == "__call__" else 2)
     return _wrapped(getattr(ufunc, method)(*(np.asarray(a, object) for a in given), **options))
 
 

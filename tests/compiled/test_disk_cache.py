@@ -4,7 +4,7 @@ import os
 import subprocess
 import sys
 
-from tests.support import ROOT
+from tests.support import ROOT, sampled
 
 SCRIPT = """
 import sys
@@ -14,8 +14,8 @@ from numba.core import event
 SCALE = float(sys.argv[1])
 grow = lambda x: x * SCALE
 family = fk.compile_model(
-    lambda rng, p: (1.0, rng.poisson(p.mean)),
-    step=lambda rng, t, dt, x, p: (grow(x.a), x.b + rng.poisson(p.mean)),
+    lambda rng, p: (1.0, rng.DRAW(p.mean)),
+    step=lambda rng, t, dt, x, p: (grow(x.a), x.b + rng.DRAW(p.mean)),
     observe=lambda t, x, p: fk.laws.Normal(x.b, 9),
     states=["a", "b"],
     dt=0.5,
@@ -26,9 +26,13 @@ print(bool(compiled.buffer), run.particles[0, 0], run.log_evidence.value)
 """
 
 
-def test_the_code_is_found_by_its_content_and_survives_damage(tmp_path):
+@pytest.mark.parametrize("draw", sampled(["normal", "poisson"], "normal"))
+def test_the_code_is_found_by_its_content_and_survives_damage(draw, tmp_path):
     def run(scale):
-        command, cache = [sys.executable, "-c", SCRIPT, scale], {"FKLIB_CACHE": str(tmp_path)}
+        command, cache = (
+            [sys.executable, "-c", SCRIPT.replace("DRAW", draw), scale],
+            {"FKLIB_CACHE": str(tmp_path)},
+        )
         options = {"cwd": ROOT, "env": os.environ | cache, "capture_output": True, "text": True}
         done = subprocess.run(command, check=False, **options)
         assert done.returncode == 0, done.stderr

@@ -71,7 +71,6 @@ def test_all_are_tried():
 
 
 @pytest.mark.parametrize("k", range(len(laws.__all__)), ids=laws.__all__)
-@pytest.mark.sample(4)
 def test_density_and_simulator(k):
     ours, exact, model, x = every_law(0, X, None)[k], scipys(*X)[k], FAMILY(), np.column_stack(X)
     counts, rng = hasattr(exact, "logpmf"), np.random.default_rng(k)

@@ -17,6 +17,7 @@ THEIR_ERROR = 1.0
     ("disease", "published", "n_particles", "largest_error"),
     [("cholera", -3748.6, 40_000, 0.7), ("measles", -3802, 4000, 2.5)],
 )
+@pytest.mark.sample(1)
 def test_the_published_log_likelihood(disease, published, n_particles, largest_error):
     folder = Path(os.environ.get("FKLIB_REFERENCE_DATA", "missing"))
     if not (folder / f"{disease}.csv").exists():

@@ -45,9 +45,12 @@ def first_particles(steps: Steps, start: Start, size: int) -> tuple[Particles, F
 def _candidates(steps: Steps, size: int, if_killed: float) -> tuple[Array, Floats]:
     """Draw from the initial law, with the target at each draw."""
     x = calls.sample_initial(steps.chain, steps.rng, size)
-    h, alive = np.full(size, if_killed), ~calls.flags(steps.killed, "killed", 0, x)
-    if alive.any():
-        h[alive] = steps.window.bounds(0, x if alive.all() else x[alive])[1]
+    dead = calls.flags(steps.killed, "killed", 0, x)
+    if not (n_dead := np.count_nonzero(dead)):
+        return x, steps.window.bounds(0, x)[1].copy()
+    h = np.full(size, if_killed)
+    if n_dead < size:
+        h[~dead] = steps.window.bounds(0, x[~dead])[1]
     return x, h
 
 
@@ -60,12 +63,13 @@ def _tilted(steps: Steps, size: int) -> tuple[Array, Floats, Floats]:
     """
     x, h = _candidates(steps, _PILOT_SIZE, np.inf)
     require_particles(size, x[:1].nbytes)
-    importance = 1 / h[h < np.inf] if (h < np.inf).any() else np.ones(1)
-    relative_variance = float(np.var(importance / importance.mean()))
+    importance = 1 / living if len(living := h[h < np.inf]) else np.ones(1)
+    mean = importance.sum() / len(importance)
+    relative_variance = float(np.square(importance / mean - 1).sum()) / len(importance)
     n_candidates = min(
         max(math.ceil(relative_variance / _NORMALISER_VARIANCE), 1), _MOST_CANDIDATES
     )
-    if_killed = float(1 / importance.mean())  # Any weight would do: these only score an exit.
+    if_killed = float(1 / mean)  # Any weight would do: these only score an exit.
 
     x, h = _candidates(steps, size, if_killed)
     total = 1 / h
