@@ -85,6 +85,9 @@ def inference(function, **settings):
     return run
 
 
+twisted = inference(fk.pmmh, twisted=True, n_draws=150, n_chains=2, n_warmup=40)
+
+
 def iterated(clock, drift, **options):
     class Counted:
         """A compiled family, with a tick for each model that it makes."""

@@ -52,6 +52,16 @@ def record_checkpoints(folder):
     dump(folder / "checkpoints.json", found)
 
 
+def record_twisted(folder):
+    fk.storage._checkpoint._PATIENCE = fk.inference._chains._ROUND_SECONDS = 0
+    draws, _ = problems.twisted(whole := problems.Clock(), 0.5, seed=1)
+    dump(folder / "twisted.json", {"calls": whole.calls, "first draws": [c[:50] for c in draws]})
+    with contextlib.suppress(KeyboardInterrupt):
+        path = folder / "checkpoints/twisted.ckpt"
+        problems.twisted(problems.Clock(0.85 * whole.calls), 0.5, seed=1, checkpoint=path)
+
+
 if __name__ == "__main__":
     record_pickles(Path(__file__).parent / sys.argv[1])
     record_checkpoints(Path(__file__).parent / sys.argv[1])
+    record_twisted(Path(__file__).parent / sys.argv[1])

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from tests.compat.probe import answers
-from tests.compat.problems import RUNS, Clock
+from tests.compat.problems import RUNS, Clock, twisted
 from tests.compat.test_pickles import HERE, assert_same_answers
 from tests.project.test_structure import public
 
@@ -28,6 +28,16 @@ def test_it_goes_on_to_the_result_of_the_release(release, name, tmp_path):
             result = result[0], result[1] - 100
         assert_same_answers(answers(result), record["answers"])
         assert clock.calls < 0.7 * record["calls"]
+
+
+def test_a_twisted_chain_keeps_its_draws_and_its_twists(tmp_path):
+    """Later draws have other digits, since the twists are now applied in compiled code."""
+    record = json.loads((HERE / "6879157/twisted.json").read_text())
+    path = shutil.copy(HERE / "6879157/checkpoints/twisted.ckpt", tmp_path)
+    draws, _ = twisted(clock := Clock(), 0.5, seed=1, checkpoint=path)
+    assert [chain[:50] for chain in draws] == record["first draws"]
+    assert clock.calls < 0.7 * record["calls"]
+    assert all(len(set(chain[-20:])) > 5 for chain in draws)
 
 
 def test_every_function_that_takes_a_checkpoint_has_a_problem():

@@ -15,6 +15,7 @@ ONES = dict.fromkeys(["transition_cov", "observation", "observation_cov", "initi
 MODELS = {
     "compiled": lambda: Volatility(Y, **POUND),
     "volatility": lambda: volatility_model(Y),
+    "guided": lambda: volatility_model(Y).with_proposal("kunsch"),
     "an outlier": lambda: level(np.where(np.arange(150) == 70, 40, Y)),
     "vectors": lambda: fk.models.LinearGaussian(
         np.c_[Y, -Y],
@@ -126,6 +127,15 @@ def test_both_loops_give_the_same_summary_and_history(name, n, resampling, thres
             assert np.all((low <= ours.quantiles[0.5][t]) & (ours.quantiles[0.5][t] <= high))
             spread = a.weights @ (a.particles - a.weights @ a.particles) ** 2
             np.testing.assert_allclose(ours.variance[t], spread, 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["vectors", "NumPy"])
+def test_both_loops_summarise_a_population_of_random_size(name):
+    options = {"n_particles": 200, "resampling": "binomial", "quantiles": [0.3], "seed": seeded(6)}
+    plain = fk.particle_filter(MODELS[name](), collect=lambda _: None, **options).summary
+    fused = fk.particle_filter(MODELS[name](), **options).summary
+    np.testing.assert_allclose(fused.mean.std_error, plain.mean.std_error, 1e-6)
+    np.testing.assert_array_equal(fused.quantiles[0.3], plain.quantiles[0.3])
 
 
 def test_a_subclass_is_not_run_by_its_parents_code():

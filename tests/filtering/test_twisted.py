@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -125,3 +127,37 @@ def test_a_defence_keeps_the_evidence_and_bounds_the_weights():
     run = fk.particle_filter(defended, n_particles=100_000, seed=seeded(11))
     assert_agrees(run.log_evidence, fk.exact.kalman(vague).log_evidence, max_error=0.03)
     assert run.ess.min() > 5000
+
+
+def test_normals_that_only_a_later_move_takes_are_steered_too():
+    def move(rng, t, x):
+        return 0.7 * x + rng.standard_normal((len(x), 1 if t < 3 else 4)).mean(axis=1)
+
+    y = [0.3, -1, 2, 0.5, 1]
+    model = fk.Model(
+        lambda rng, size: rng.standard_normal(size),
+        move,
+        lambda t, _, x: stats.norm.logpdf(y[t], x),
+        5,
+    )
+    mixing = np.tril(0.7 ** np.subtract.outer(range(5), range(5))) * [1, 1, 1, 0.5, 0.5]
+    exact = stats.multivariate_normal.logpdf(y, cov=mixing @ mixing.T + np.eye(5))
+    run = fk.twisted_filter(model, n_particles=200, seed=seeded(12))
+    assert run.log_evidence.value == pytest.approx(exact, abs=1e-6)
+
+
+Walled = fk.compile_model(
+    lambda rng, p: rng.normal(1, 1),
+    lambda rng, t, x, p: rng.normal(math.sqrt(x), 0.5) + rng.random() - 0.5,
+    lambda t, x, y, p: -abs(x - y) + 0 * math.log(p.top - x) if x > 0 else -math.inf,
+)
+
+
+def test_a_compiled_twist_never_moves_the_dead_and_names_a_faulty_potential():
+    model = Walled([1, 2, 0.5], top=100)
+    plain = fk.particle_filter(model, n_particles=400_000, seed=seeded(13)).log_evidence
+    runs = [fk.twisted_filter(model, n_particles=300, seed=seeded(14, k)) for k in range(100)]
+    assert any(run.is_twisted for run in runs)
+    assert_agrees(fk.pool(run.log_evidence for run in runs) - plain, 0, max_error=0.01)
+    with pytest.raises(fk.ModelError, match=r"log_likelihood at step \d returned NaN"):
+        fk.twisted_filter(Walled([1, 2], top=2), n_particles=300, seed=1)
