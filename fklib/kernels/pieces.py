@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.kernels import scalar
 from fklib.kernels.addresses import address_of
-from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp
 from fklib.kernels.jit import Kernel, inline, internal, kernel, operand
 from fklib.kernels.lanes import WIDE, load, store
@@ -208,9 +207,7 @@ def each(
     x, out = operand(x, x.dtype), empty(x.size)
     y, old = y if y is NOTHING else operand(y), old if old is NOTHING else words(old)
     arguments = operand(p), y, old, np.frombuffer(x)
-    if out.size <= BLOCK:  # Splitting makes thousands of such calls, so every layer shows.
-        piece(0, t, key, out.size, *arguments, out)
-    else:
+    if out.size:
         apply(address_of(piece), t, key, out, *arguments)
     return np.ndarray(x.shape, x.dtype, out)
 

@@ -170,6 +170,9 @@ def move(block: int, t: int, key: int, n: int, p: F, y: F, old: F, x: F, out: F)
         call_piece(int(p[MOVE]), (block, t + 1, key ^ 1, n, own, used, zeros, parents, m))
     states = moved.reshape(n, d), m.reshape(n, d)
     write_rows(_twist_at(t + 1, p), rows, *states, z, log_g, ratio, out.reshape(n, -1))
+    for j in range(d if alive >= 0 else 0):  # The dead may be carried on, so they too stand there.
+        for i in range(n):
+            out[_u(i * (out.size // n) + j)] = parents[_u(i * d + j)]
     keep_alive(room)
     return 0
 

@@ -71,7 +71,7 @@ class GuidedVolatility(Proposal):
         """Return the log of the likelihood, times the chain's density, over the proposal's."""
         if math.isnan(y := self._model.y[t]):
             return np.zeros(len(x))
-        old, x = map(operand, np.broadcast_arrays(0.0 if x_prev is None else x_prev, x))
+        old, x = map(operand, np.broadcast_arrays(x if x_prev is None else x_prev, x))
         return pieces.each(
             pieces.guided_weight, x, self._numbers(), y=y, old=old, t=int(x_prev is not None)
         )

@@ -126,12 +126,14 @@ class Twisted:
         z, ratio = twisting.tilt(draw_key(rng), 0, twists[0], float(self._defence), old, d, k)
         x, moved = self._move(rng, t, x_prev, z)
         log_g, m = np.array(calls.log_potential(self.model, t, x_prev, x)), np.zeros((n, d))
+        start = moved
         # A killed state may be one that the chain cannot move from.
         if t + 1 < self.n_steps and (alive := log_g > -np.inf).any():
             start = moved if alive.all() else moved[np.where(alive, np.arange(n), alive.argmax())]
             m = self._move(rng, t + 1, self.states(start), np.zeros((n, k)))[1]
         rows = np.empty((n, 2 * d + 2 + (d + k + 1) * self._learning))
         twisting.write_rows(twists[1:].reshape(-1), old, moved, m, z, log_g, ratio, rows)
+        rows[:, :d] = start  # The dead may be carried on.
         return rows
 
     def log_potential(self, t: int, x_prev: Floats | None, x: Floats) -> Floats:
