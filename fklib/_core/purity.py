@@ -17,8 +17,12 @@ from fklib._core.functions import nested
 
 _MOST_ITEMS = 200
 _EFFECTS = "STORE_GLOBAL", "STORE_ATTR", "DELETE", "IMPORT", "PUSH_EXC_INFO"
-_STORES = "a store in a container"  # Noted among the names.
+_STORES = "a store in a container"  # This and the next are noted among the names.
+_HOLDS = "a container that could change"
+# A symbol's type, and the number of them, are not those of the states.
+_MISLEADING = {"dtype", "len", "shape", "size"}
 _CHANGES = {_STORES, "append", "extend", "insert", "pop", "update", "setdefault", "add", "fill"}
+_CHANGES |= {"clear", "remove", "sort", "reverse", "put", "copyto", "shuffle", "at"}
 _VALUES = type(None), int, float, str, np.number, np.bool_, np.ufunc
 _HARMLESS = {
     id(each)
@@ -41,7 +45,10 @@ def _names(code: CodeType) -> tuple[frozenset[str], frozenset[str]] | None:
             rebinds = each.opname == "STORE_DEREF" and each.argval in code.co_freevars
             if rebinds or each.opname.startswith(_EFFECTS):
                 return None
-            names |= {_STORES} if each.opname in ("STORE_SUBSCR", "STORE_SLICE") else set()
+            updates = each.opname == "BINARY_OP" and each.argrepr.endswith("=")
+            names |= (
+                {_STORES} if updates or each.opname in ("STORE_SUBSCR", "STORE_SLICE") else set()
+            )
             outside |= {each.argval} if each.opname == "LOAD_GLOBAL" else set()
     return frozenset(names), frozenset(outside)
 
@@ -66,8 +73,7 @@ def _parts(item: object, names: set[str]) -> Iterable[object] | None:
     if isinstance(item, tuple):
         return item if type(item) is tuple else (*item, *_members(item, names - {*dir(tuple)}))
     if type(item) in (np.ndarray, list, dict):
-        if not _CHANGES.isdisjoint(names):
-            return None
+        names.add(_HOLDS)
         if isinstance(item, np.ndarray):
             return None if item.dtype.hasobject else ()
         return item.values() if isinstance(item, dict) else item  # type: ignore[return-value]
@@ -86,12 +92,20 @@ def _members(item: object, names: set[str]) -> list[object]:
     return [vars(kind).get(k) for kind in type(item).__mro__ for k in names if k not in fields]
 
 
-def is_pure(*functions: object) -> bool:
-    """Tell whether these change nothing, and read nothing but numbers that stay as they are."""
+def _reach(*functions: object) -> set[str] | None:
+    """Return all the names that these and their helpers mention, unless they have an effect."""
     found, names, size = {id(each): each for each in functions}, set[str](), 0
     while size < (size := len(found) + len(names)):
         for item in list(found.values()):
             if (parts := _parts(item, names)) is None or len(found) > _MOST_ITEMS:
-                return False
+                return None
             found |= {id(part): part for part in parts if not isinstance(part, _VALUES)}
-    return "dtype" not in names  # That of a symbol would mislead.
+    return names
+
+
+def is_pure(functions: Iterable[object], between: object) -> bool:
+    """Tell whether functions only compute, from numbers that a call ``between`` cannot change."""
+    own, other = _reach(*functions), _reach(between)
+    if own is None or other is None or not _MISLEADING.isdisjoint(own):
+        return False
+    return _HOLDS not in own or _CHANGES.isdisjoint(own | other)

@@ -125,9 +125,20 @@ def _reordered(sums: object) -> Any:
     return _wrapped(np.frompyfunc(mark, 1, 1)(np.asarray(sums, object)))
 
 
-def _counted(value: object) -> object:
-    is_boolean = value.rank == BOOLEAN if isinstance(value, Symbol) else isinstance(value, bool)
-    return operation("add", value, 0) if is_boolean else value
+def _rank(value: object) -> int:
+    return value.rank if isinstance(value, Symbol) else "bif".index(np.asarray(value).dtype.kind)
+
+
+def _raised(rank: int, value: object) -> object:
+    """Convert a number or a symbol to this rank, if its own is lower."""
+    return operation("multiply", value, (1, 1.0)[rank == FLOAT]) if _rank(value) < rank else value
+
+
+def of_one_rank(values: object, least: int = BOOLEAN) -> Any:
+    """Make an array whose entries have one type, as NumPy's would."""
+    found = np.asarray(values, object)
+    rank = max([least, *map(_rank, found.flat)])
+    return _wrapped(np.frompyfunc(partial(_raised, rank), 1, 1)(found))
 
 
 def _norm(x: "Symbols", *, axis: int | None = None) -> object:
@@ -143,29 +154,24 @@ _FUNCTIONS: dict[object, Callable[..., object]] = {
     np.linalg.norm: _norm,
     np.dot: np.matmul,
     np.clip: _clip,
+    np.roll: lambda x, *args, **options: _wrapped(np.roll(np.asarray(x), *args, **options)),
 }
 _AS_THEY_ARE = {np.sum, np.prod, np.mean, np.max, np.min, np.any, np.all, np.cumsum, np.diff}
-_AS_THEY_ARE |= {
-    np.stack,
-    np.column_stack,
-    np.concatenate,
-    np.ravel,
-    np.roll,
-    np.copy,
-    np.outer,
-    np.empty_like,
-}
+_JOINING = {np.stack, np.column_stack, np.concatenate, np.ravel, np.copy, np.outer}
 
 
 class _Traced:
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
         name, (out,) = ufunc.__name__, options.pop("out", [None])
-        if options.pop("dtype", None) not in (None, bool) or options.pop("where", True) is not True:
+        usual = (None, bool) if name.startswith("logical") else [None]
+        if options.pop("dtype", None) not in usual or options.pop("where", True) is not True:
             raise Untraceable
         if ufunc is np.matmul:
             result = _reordered(np.matmul(*(np.asarray(a, object) for a in given)))
         elif method != "__call__":
-            as_terms = (lambda a: a != 0) if name.startswith("logical") else _counted
+            as_terms = (
+                (lambda a: a != 0) if name.startswith("logical") else partial(_raised, INTEGER)
+            )
             result = _entrywise(
                 name, method, np.frompyfunc(as_terms, 1, 1)(np.asarray(*given)), **options
             )
@@ -185,9 +191,10 @@ class _Traced:
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*args, **options)
-        if function not in _AS_THEY_ARE:
+        if function not in _AS_THEY_ARE | _JOINING:
             raise Untraceable
-        return _wrapped(np.ndarray.__array_function__(self, function, (), args, options))  # type: ignore[arg-type]
+        found = np.ndarray.__array_function__(self, function, (), args, options)  # type: ignore[arg-type]
+        return of_one_rank(found) if function in _JOINING else _wrapped(found)
 
     def __bool__(self) -> bool:
         raise Untraceable
@@ -202,6 +209,12 @@ class Symbol(_Traced, NDArrayOperatorsMixin):
 
 class Symbols(_Traced, np.ndarray):
     """An array of them, among which there may be plain numbers."""
+
+    def __setitem__(self, index: Any, values: Any) -> None:
+        rank, values = _rank(self.flat[0]), np.asarray(values, object)
+        if any(_rank(each) > rank for each in values.flat):  # NumPy would drop a fraction.
+            raise Untraceable
+        super().__setitem__(index, of_one_rank(values, rank))
 
     def astype(self, dtype: object) -> Any:  # type: ignore[override]
         """Make floats of them."""

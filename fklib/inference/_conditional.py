@@ -1,8 +1,6 @@
 """A filter that is made to keep one path, and the density of a path."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,9 +16,7 @@ from fklib.kernels.blocks import BLOCK
 from fklib.kernels.jit import operand
 from fklib.kernels.program import NOTHING, words
 from fklib.kernels.random import draw_key, draw_keys
-from fklib.model import FeynmanKac, StateSpaceModel, is_time_homogeneous, uses_previous
-
-_Terms = Callable[[FeynmanKac, Array, bool], Floats]
+from fklib.model import FeynmanKac, is_time_homogeneous, uses_previous
 
 
 def _log_move(model: Any, t: int, x_prev: Array, x: Array) -> Floats:
@@ -88,69 +84,20 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
     return np.concatenate(found[::-1]), index
 
 
-def _moves(model: Any, path: Array, at_once: bool) -> Floats:
-    if at_once:
-        return calls.invoke(
-            model.log_transition_density, np.arange(1, len(path)), path[:-1], path[1:]
-        )
-    rows = list(path[:, None])
-    return np.array([_log_move(model, t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
-
-
-def _potentials(model: Any, path: Array, at_once: bool) -> Floats:
-    if not at_once:
-        rows, weigh = list(path[:, None]), calls.weigher(model)
-        return np.array([weigh(t, rows[t - 1], rows[t]).item() for t in range(1, len(path))])
-    t = np.arange(1, len(path))
-    if getattr(type(model), "log_potential", None) is not StateSpaceModel.log_potential:
-        return calls.invoke(model.log_potential, t, path[:-1], path[1:])
-    found, t = np.zeros(len(path)), t[~np.isnan(model.y[1:]).reshape(len(t), -1).all(axis=1)]
-    found[t] = calls.invoke(model.log_likelihood, t, path[t], model.y[t])
-    return found[1:]
-
-
-def _total(terms: _Terms, model: FeynmanKac, path: Array, at_once: bool) -> float:
-    with suppress(Exception):  # Other parameters may lead to code that needs one time.
-        if at_once and (found := terms(model, path, True)).shape == (len(path) - 1,):
-            return float(found.sum())
-    return float(terms(model, path, False).sum())
-
-
-def takes_all_times(model: FeynmanKac, path: Array) -> tuple[bool, bool]:
-    """Tell whether the density and the potential give the same, for one call on all the times.
-
-    A function that treats t and y as it does x then costs one call a path, and not one a time.
-    """
-
-    def agrees(terms: _Terms) -> bool:
-        apart = terms(model, path, False)
-        with suppress(Exception), np.errstate(all="ignore"):
-            together = terms(model, path, True)
-            return together.shape == apart.shape and np.allclose(together, apart, 1e-11, 0)
-        return False
-
-    # A few terms, or equal ones, might agree by chance.
-    if len(path) < 10 or path.dtype.kind != "f" or program_of(model, density=True):
-        return False, False
-    return agrees(_moves), agrees(_potentials)
-
-
-def log_path_density(
-    model: FeynmanKac, path: Array, at_once: tuple[bool, bool] = (False, False)
-) -> float:
+def log_path_density(model: FeynmanKac, path: Array) -> float:
     """Return the log density of the data and of the path's moves, given its first state."""
-    path = calls.read_only(path)
+    path, times = calls.read_only(path), range(1, len(path))
     total = float(calls.log_potential(model, 0, None, path[:1])[0])
     if (program := program_of(model, density=True)) and program.density:
         rows = words(path).reshape(len(path), -1)
         return total + conditional.log_path_density(
             program[:3], program.parameters, program.data, rows
         )
-    if is_time_homogeneous(model) and len(path) > 1:
-        total += _log_move(model, 1, path[:-1], path[1:]).sum()
+    x, weigh = list(path[:, None]), calls.weigher(model)
+    if is_time_homogeneous(model) and times:
+        total += float(_log_move(model, 1, path[:-1], path[1:]).sum())
     else:
-        total += _total(_moves, model, path, at_once[0])
-    # The potential may be undefined where the chain cannot go.
-    return float(
-        total + _total(_potentials, model, path, at_once[1]) if total > -math.inf else total
-    )
+        total += sum([_log_move(model, t, x[t - 1], x[t]).item() for t in times])
+    if not total > -math.inf:  # The potential may be undefined where the chain cannot go.
+        return total
+    return total + sum([weigh(t, x[t - 1], x[t]).item() for t in times])

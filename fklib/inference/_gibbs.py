@@ -24,7 +24,7 @@ from fklib.inference._chains import (
     chain_sizes,
     run_stages,
 )
-from fklib.inference._conditional import draw_path, log_path_density, takes_all_times
+from fklib.inference._conditional import draw_path, log_path_density
 from fklib.inference._likelihood import Evaluator, Problem, Refusal
 from fklib.inference._paths import MOST_PATHS, thinning
 from fklib.inference._pmmh import pmmh
@@ -53,7 +53,6 @@ class Hidden:
     origin: tuple[int, int, int] = 0, 0, 0
     n_sweeps: int = 0
     kept: list[Array] = field(default_factory=list)
-    at_once: tuple[bool, bool] = False, False  # See `takes_all_times`.
 
 
 class Plan(NamedTuple):
@@ -87,7 +86,7 @@ def _joint(u: Floats, problem: Any, hidden: Hidden) -> tuple[float, Any, Array]:
         if getattr(model, "own_randomness", False):
             raise InputError("a model with own_randomness needs log_initial_density here")
         total, path = 0.0, put(path.copy(), slice(1), first)
-    total += log_path_density(model, path, hidden.at_once) if total > -math.inf else 0.0
+    total += log_path_density(model, path) if total > -math.inf else 0.0
     if math.isnan(total) or total == math.inf:
         raise calls.fault("the density of a path", None, f"is {total}")
     return total, model, path
@@ -218,7 +217,6 @@ def particle_gibbs(
                 n_bytes, f"n_particles={size:,} over {model.n_steps:,} steps", "use fewer"
             )
             _redraw(model, walker, max(8 * enough, size))
-            walker.extra.at_once = takes_all_times(model, walker.extra.path)
         plan = Plan(size, sizes["n_warmup"], thinning(sizes["n_draws"]))
         return Progress(walkers, plan, evaluate.count)
 

@@ -95,7 +95,7 @@ def reader() -> int:
 def assemble(trace: Trace, results: Iterable[Symbol]) -> Floats:
     """Return the tape that writes these results one after another, each for all the particles."""
     rows: list[object] = []
-    rounded = set[object]()
+    rounded, of_states, divisors = set[object](), set[object](), set[object]()
     for place, (name, *operands) in enumerate(trace.steps):
         if name in _MIRRORED:
             name, operands = _MIRRORED[name], operands[::-1]
@@ -104,6 +104,14 @@ def assemble(trace: Trace, results: Iterable[Symbol]) -> Floats:
         if name not in _CODES:
             raise Untraceable
         code = _CODES[name]
+        if name == "constant" and operands[0]:
+            divisors.add(place)
+        elif name == "state" or (code > _CODES["time"] and of_states & {*operands}):
+            of_states.add(place)
+        # To divide by zero gives 0 among whole numbers, and an error among Python's.
+        by_python = name == "divide" and place not in of_states
+        if (by_python or name in ("floor_divide", "remainder")) and operands[1] not in divisors:
+            raise Untraceable
         if code >= _CODES["positive"] or (code > _CODES["time"] and rounded & {*operands}):
             if code in _JUMPS:
                 raise Untraceable

@@ -132,7 +132,7 @@ def write_rows(ahead: F, old: F, x: F, m: F, z: F, log_g: F, ratio: F, out: F) -
     for j in range(d + k + 1 if learning else 0):
         for i in range(n):
             seen = x[i, j] - old[i, d + j] if j < d else z[i, j - d] if j < d + k else log_g[i]
-            out[i, _u(2 * d + 2 + j)] = seen
+            out[i, _u(2 * d + 2 + j)] = seen if seen == seen else _NOT_A_NUMBER
 
 
 @inline

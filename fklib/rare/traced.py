@@ -79,7 +79,7 @@ def tape_of(
         return None
     move = chain.sample_transition  # It might change what the others read.
     try:
-        if not is_pure(*functions, None if is_trusted(move) else move):
+        if not is_pure(functions, None if is_trusted(move) else move):
             return None
         with np.errstate(all="raise"):
             return tape.assemble((tracer := Tracer(x)).trace, write(tracer))

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fklib as fk
+from fklib._core.symbols import Untraceable
 from fklib.kernels.compiler import Parameters, Snapshot, as_parameters
 from fklib.kernels.compiler._unroll import unrolled
 from tests.support import assert_agrees, rng_for, seeded
@@ -45,6 +46,28 @@ def test_generated_functions():
             straight(2, tuple(x), p), function(2, x, p), 1e-12, 1e-12, err_msg=source
         )
     assert n_unrolled > 5
+
+
+def test_a_store_keeps_the_type_of_its_array():
+    def into_whole_numbers(t, x, p):
+        k = p.b.copy()
+        k[0] = k[0] / 2
+        return x + k
+
+    def into_floats(t, x, p):
+        out = np.zeros(3)
+        out[0] = t
+        return (out * 2**40) ** 2
+
+    def traced(function):
+        layout = Parameters.of(as_parameters(P), (), True)
+        return unrolled(
+            Snapshot({"f": function}).functions["f"], ["t", "x", "p"], layout, 3, None, False
+        )
+
+    with pytest.raises(Untraceable):
+        traced(into_whole_numbers)
+    assert traced(into_floats)(np.int64(2), (0, 0, 0), None) == (2.0**82, 0, 0)
 
 
 Linear = fk.compile_model(

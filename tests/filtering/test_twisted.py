@@ -149,7 +149,7 @@ def test_normals_that_only_a_later_move_takes_are_steered_too():
 Walled = fk.compile_model(
     lambda rng, p: rng.normal(1, 1),
     lambda rng, t, x, p: rng.normal(math.sqrt(x), 0.5) + rng.random() - 0.5,
-    lambda t, x, y, p: -abs(x - y) + 0 * math.log(p.top - x) if x > 0 else -math.inf,
+    lambda t, x, y, p: -abs(x - y) + 0 * math.log(p.top - t) if x > 0 else -math.inf,
 )
 
 
@@ -159,5 +159,5 @@ def test_a_compiled_twist_never_moves_the_dead_and_names_a_faulty_potential():
     runs = [fk.twisted_filter(model, n_particles=300, seed=seeded(14, k)) for k in range(100)]
     assert any(run.is_twisted for run in runs)
     assert_agrees(fk.pool(run.log_evidence for run in runs) - plain, 0, max_error=0.01)
-    with pytest.raises(fk.ModelError, match=r"log_likelihood at step \d returned NaN"):
-        fk.twisted_filter(Walled([1, 2], top=2), n_particles=300, seed=1)
+    with pytest.raises(fk.ModelError, match=r"log_likelihood at step 2 returned NaN"):
+        fk.twisted_filter(Walled([1, 2, 1], top=1.5), n_particles=300, seed=1)

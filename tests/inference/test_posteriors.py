@@ -169,3 +169,16 @@ def test_tables_figures_and_arviz(posterior):
 def test_bad_input(options, words):
     with pytest.raises(fk.FKError, match=words):
         fk.pmmh(**{"build": compiled, "prior": PRIOR} | options)
+
+
+def test_a_fit_still_refuses_a_slip():
+    def build(a):
+        return fk.Model(
+            lambda rng, size: rng.normal(size=size),
+            lambda rng, t, x: a * x + rng.normal(),
+            lambda t, x_prev, x: -x * x,
+            5,
+        )
+
+    with pytest.raises(fk.ModelError, match="same random draw"):
+        fk.pmmh(build, {"a": stats.uniform()}, n_particles=50, n_draws=20, start={"a": 0.5})

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fklib as fk
+from fklib.errors import LimitError
 from fklib.kernels import program, tape
 from fklib.rare import traced
 from tests.support import rng_for, seeded
@@ -89,6 +90,10 @@ def test_whatever_is_more_than_arithmetic_is_left_alone():
         except TypeError:
             return x[:, 1]
 
+    def halving(x):
+        x[:, 0] = x[:, 0] / 2
+        return x[:, 0]
+
     functions = [
         lambda x: seen.append(x) or x[:, 0],
         lambda x: x[:, 0] + next(counter),
@@ -103,9 +108,14 @@ def test_whatever_is_more_than_arithmetic_is_left_alone():
         lambda x: x[:, 0] if x[0, 0] > 0 else x[:, 1],
         lambda x: (x[:, 0] > 0) + (x[:, 1] > 0),  # In NumPy, that is "or".
         lambda x: x[:, 0] == 2**60 + 1,
+        lambda x: x[:, 0] / len(x),
+        lambda x: x[:, 0] * x.size,
+        lambda x: x[:, 0] // x[:, 1],  # Whole numbers give 0 for a divisor of 0.
+        lambda x: np.sum(x > 2, axis=1, dtype=bool),
+        halving,
     ]
     for k, function in enumerate(functions):
-        assert tape_of(function, np.zeros((5, 2))) is None, k
+        assert tape_of(function, np.zeros((5, 2), int)) is None, k
     assert (seen, next(counter), box.n) == ([], 0, 0)
 
 
@@ -123,13 +133,30 @@ def test_a_function_that_reads_what_the_move_changes_is_called():
     assert tape_of(clock, np.zeros(3), fk.Chain(WALK.sample_initial, move)) is None
 
 
+def test_so_is_one_whose_array_the_move_updates_or_whose_value_a_collector_changes():
+    wall, box = np.zeros(1), {"wall": 0.0}
+
+    def move(rng, t, x):
+        own = wall
+        own += 0.05
+        return x
+
+    assert tape_of(lambda x: x + wall[0], np.zeros(3), fk.Chain(WALK.sample_initial, move)) is None
+    event = fk.RareEvent(WALK, **ON_A_LINE | {"killed": lambda x: x <= box["wall"]})
+    given = {"n_particles": 50, "collect": lambda _: box.update(wall=99), "seed": 1}
+    assert not fk.multilevel_splitting(event, [2], **given).probability.value
+    box["wall"] = 0.0
+    with pytest.raises(LimitError):  # every clone is now killed where it starts
+        fk.adaptive_splitting(event, **given)
+
+
 def both_ways(monkeypatch, run):
     """Return the results of the compiled loop and of the one in Python."""
     taken, drive = [], traced.Mover.run
     monkeypatch.setattr(traced.Mover, "run", lambda *args: taken.append(1) or drive(*args))
     monkeypatch.setattr(traced, "_FIRST_BUDGET", 1)
     fused, n_calls = run(), len(taken)
-    monkeypatch.setattr(traced, "is_pure", lambda *functions: False)
+    monkeypatch.setattr(traced, "is_pure", lambda *given: False)
     plain = run()
     assert len(taken) == n_calls > 0
     return fused, plain
@@ -179,7 +206,7 @@ def test_both_loops_split_alike(name, n, levels, monkeypatch):
 
 
 def first(x):
-    return x.reshape(len(x), -1)[:, 0]
+    return x if x.ndim == 1 else x[:, 0]
 
 
 FALLING = fk.Window(lambda x: np.exp(-0.6 * first(x)))

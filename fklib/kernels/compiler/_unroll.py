@@ -4,6 +4,7 @@ Compiled as it stands, it would allocate each of its arrays anew for every parti
 given lengths it is straight code, which stays in registers and is vectorised across the particles.
 """
 
+import ast
 import inspect
 import math
 from collections.abc import Callable
@@ -13,26 +14,34 @@ from typing import Any
 
 import numpy as np
 
-from fklib._core.symbols import FLOAT, INTEGER, Symbols, Trace
+from fklib._core.symbols import FLOAT, INTEGER, Symbol, Symbols, Trace, of_one_rank
 from fklib.kernels.compiler._draws import SIGNATURES
 from fklib.kernels.compiler._parameters import Parameters
 from fklib.kernels.compiler._snapshot import Snapshot, rebound
 
 _OPERATORS = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "power": "**"}
+_OPERATORS |= {"floor_divide": "//", "remainder": "%"}
 _SIZE = inspect.Parameter("size", inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
 
 
 def _of_symbols(make: Callable[..., Any], *args: object) -> object:
-    """Make an array that can hold symbols. One of whole numbers would not act as it should."""
+    """Make an array that can hold symbols."""
     found = make(*args)
-    return found.astype(object).view(Symbols) if found.dtype.kind in "fO" else found
+    return of_one_rank(found) if found.dtype.kind in "fO" else found
+
+
+def _zeros_like(x: Symbols) -> object:
+    first = x.flat[0]
+    return of_one_rank(
+        np.zeros(
+            x.shape, (bool, int, float)[first.rank] if isinstance(first, Symbol) else type(first)
+        )
+    )
 
 
 _STAND_INS: dict[int, object] = {
     **{id(make): partial(_of_symbols, make) for make in (np.array, np.zeros, np.ones, np.full)},
-    **dict.fromkeys(
-        [id(np.empty_like), id(np.zeros_like)], lambda x: _of_symbols(np.zeros, x.shape)
-    ),
+    **dict.fromkeys([id(np.empty_like), id(np.zeros_like)], _zeros_like),
     id(np.empty): partial(_of_symbols, np.zeros),
     **{
         id(getattr(math, name)): getattr(np, name)
@@ -125,5 +134,8 @@ def unrolled(
     given = [known[a] if a in known else trace.array(FLOAT, a, shapes[a]) for a in arguments]
     result = rebound(function, {}, lambda f: f, _STAND_INS)(*given)
     scope: dict[str, Any] = {"np": np, "inf": math.inf, "nan": math.nan}
-    exec(compile(_source(trace, arguments, result), "<unrolled>", "exec"), scope)
+    tree, code = ast.parse(_source(trace, arguments, result)), function.__code__
+    for node in ast.walk(tree):  # An error then quotes the first line of the user's function.
+        vars(node).update(lineno=code.co_firstlineno, end_lineno=code.co_firstlineno)
+    exec(compile(tree, code.co_filename, "exec"), scope)
     return Snapshot({"function": scope["unrolled"]}).functions["function"]

@@ -132,11 +132,13 @@ def adaptive_splitting(
         climber = Climber(event, keep_paths=keep_paths, max_steps=max_steps, seed=saved.seed)
         ledger = Ledger(collect, keep_history)
         if saved.state:
-            paths, ledger = saved.state
-            paths.climber.max_steps = climber.max_steps  # It may have been raised to get further.
-            paths.climber.share_with(executor)
-        else:
-            climber.share_with(executor)
+            (paths, ledger), most = saved.state, climber.max_steps
+            climber = paths.climber
+            climber.max_steps = most  # It may have been raised to get further.
+        climber.share_with(executor)
+        if collect is not None:
+            climber.call_every_time()
+        if not saved.state:
             paths = _first_paths(climber, n, k)
         successes = replace_lowest(paths, ledger, saved)
         run = ledger.close(successes, paths.climber)

@@ -126,6 +126,10 @@ class Climber:
         job = partial(_climb_apart, self.event, self.keep_paths, self.max_steps)
         self.workers = None if executor is None else Workers(job, executor)
 
+    def call_every_time(self) -> None:
+        """Trace nothing, since the user's code may change what the event's functions read."""
+        self._fused: FusedClimb | bool | None = None
+
     def start(self, size: int) -> Particles:
         """Draw particles at time 0."""
         require_particles(size)
@@ -169,7 +173,7 @@ class Climber:
             self._fused = not self.keep_paths and FusedClimb.of(
                 self.event, self.rng, particles.states
             )
-        if self._fused:
+        if isinstance(self._fused, FusedClimb):
             note = records.add if records else None
             stops = self._fused.run(particles, lead, level, self.max_steps, note)
             self.n_transitions += self._fused.n_transitions

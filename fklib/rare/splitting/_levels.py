@@ -112,6 +112,8 @@ def _climb_levels(
         climber, ledger, first, particles = saved.state or (fresh, ledger, 0, fresh.start(n))
         climber.max_steps = fresh.max_steps  # It may have been raised to get further.
         climber.share_with(executor)
+        if collect is not None:
+            climber.call_every_time()
         for k, level in enumerate(levels[first:], first):
             saved.offer((climber, ledger, k, particles))
             particles, reached = climber.climb(particles, level)
