@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fklib._core import slips
 from fklib._core.inputs import as_count
 from fklib._core.memory import require_memory
 from fklib._core.progress import Bar
@@ -63,7 +64,8 @@ def _filter(
         states = replace(last.particles, states=last.particles.states.copy())  # It may be reused.
         return Filtered(u, before, now, last._replace(particles=states))
 
-    return problem.attempt(old.u, go_on)
+    with slips.excused():
+        return problem.attempt(old.u, go_on)
 
 
 @trusted

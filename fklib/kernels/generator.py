@@ -13,34 +13,38 @@ from fklib.kernels import random, variates
 
 _WORTH_A_KERNEL = 512  # NumPy has the smaller overhead on shorter arrays.
 _NUMPY: Any = np.random.Generator
-_NO_CHANCE = np.zeros(1)
+_REAL = int, float, np.integer, np.floating
 
 
-def _large_shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
-    """Return the shape of a large draw with plain, real arguments. NumPy deals with all others."""
+def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
+    """Return the shape of a draw with plain, real arguments, if we are the quicker at it.
+
+    So we are for a large one, and for arrays of parameters, which NumPy is slow to check.
+    """
+    shapes = []
+    for each in parameters:
+        if type(each) is np.ndarray and each.dtype.kind in "fiu":
+            shapes.append(each.shape)
+        elif not isinstance(each, _REAL):
+            return None
     if type(size) is int:
-        if size < _WORTH_A_KERNEL:
+        if size < _WORTH_A_KERNEL and not shapes:
             return None
         size = (size,)
-    elif size is None and math.prod([getattr(p, "size", 1) for p in parameters]) < _WORTH_A_KERNEL:
+    elif size is None:
+        size = max(shapes, key=math.prod) if len(shapes) > 1 else shapes and shapes[0]
+    if not (size and type(size) is tuple):
         return None
-    shapes = {() if isinstance(p, int | float) else _real_shape(p) for p in parameters}
-    shapes.discard(())
-    if size is None:
-        size = next(iter(shapes), ())
-    if type(size) is not tuple or not all(type(n) is int and n > 0 for n in size):
-        return None
-    if math.prod(size) < _WORTH_A_KERNEL or None in shapes:
-        return None
-    return size if all(_fits(shape, size) for shape in shapes) else None
+    for n in size:
+        if type(n) is not int or n < 1:
+            return None
+    for shape in shapes:
+        if shape != size and not _fits(shape, size):
+            return None
+    return size if shapes or math.prod(size) >= _WORTH_A_KERNEL else None
 
 
-def _real_shape(value: Any) -> tuple[int, ...] | None:
-    plain = type(value) is np.ndarray or isinstance(value, np.number)
-    return value.shape if plain and value.dtype.kind in "fiu" else None
-
-
-def _fits(shape: Any, size: tuple[int, ...]) -> bool:
+def _fits(shape: tuple[int, ...], size: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], size[::-1], strict=False)
     return len(shape) <= len(size) and all(n in (1, wanted) for n, wanted in pairs)
 
@@ -49,11 +53,11 @@ def _standard(name: str, draw: Callable[[Rng, Any], Any]) -> Any:
     numpys = getattr(_NUMPY, name)
 
     def method(self: Rng, size: Any = None, *args: Any, **options: Any) -> Any:
-        count = size[0] if type(size) is tuple and len(size) == 1 else size
-        small = type(count) is int and count < _WORTH_A_KERNEL  # The quick way to the same end.
-        if small or args or options or not (shape := _large_shape(size)):
+        if args or options:
             return numpys(self, size, *args, **options)
-        return draw(self, shape)
+        if type(size) is int:  # The quick way to the same end.
+            return numpys(self, size) if size < _WORTH_A_KERNEL else draw(self, size)
+        return draw(self, shape) if (shape := _shape(size)) else numpys(self, size)
 
     return method
 
@@ -65,7 +69,7 @@ def _stretched(standard: Any, loc: Any, scale: Any) -> Any:
 
 
 def _is_scale(scale: Any) -> bool:
-    return bool((scale if isinstance(scale, int | float) else scale.min()) >= 0)
+    return bool((scale.item(scale.argmin()) if type(scale) is np.ndarray else scale) >= 0)
 
 
 class QuickGenerator(np.random.Generator):
@@ -80,20 +84,20 @@ class QuickGenerator(np.random.Generator):
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw from N(loc, scale**2)."""
-        if (shape := _large_shape(size, loc, scale)) and _is_scale(scale):
+        if (shape := _shape(size, loc, scale)) and _is_scale(scale):
             return _stretched(self.standard_normal(shape), loc, scale)
         return super().normal(loc, scale, size)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         """Draw the exponential of N(mean, sigma**2)."""
-        if _large_shape(size, mean, sigma) and _is_scale(sigma):
+        if math.prod(_shape(size, mean, sigma) or ()) >= _WORTH_A_KERNEL and _is_scale(sigma):
             with np.errstate(over="ignore"):
                 return np.exp(self.normal(mean, sigma, size))
         return super().lognormal(mean, sigma, size)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
         """Draw uniformly between two bounds."""
-        if shape := _large_shape(size, low, high):
+        if shape := _shape(size, low, high):
             width = np.subtract(high, low, dtype=np.float64)
             if _is_scale(width) and width.max() < np.inf:
                 return _stretched(self.random(shape), low, width)
@@ -101,32 +105,37 @@ class QuickGenerator(np.random.Generator):
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw exponentials with this mean."""
-        if (shape := _large_shape(size, scale)) and _is_scale(scale):
+        if (shape := _shape(size, scale)) and _is_scale(scale):
             return scale * self.standard_exponential(shape)
         return super().exponential(scale, size)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
         """Draw from the gamma law."""
-        large = _large_shape(size, shape, scale)
-        found = self._variates(variates.GAMMA, large, shape) if large and _is_scale(scale) else None
+        whole = _shape(size, shape, scale)
+        found = self._variates(variates.GAMMA, whole, shape) if whole and _is_scale(scale) else None
         return super().gamma(shape, scale, size) if found is None else scale * found
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
         """Draw Poisson counts."""
-        found = self._variates(variates.POISSON, _large_shape(size, lam), lam)
+        found = self._variates(variates.POISSON, size, lam)
         return super().poisson(lam, size) if found is None else found
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
         """Draw binomial counts."""
-        shape = _large_shape(size, n, p)
-        whole = shape and np.asarray(n).dtype.kind == "i"
-        found = self._variates(variates.BINOMIAL, shape, n, p) if whole else None
+        whole = type(n) is int or np.asarray(n).dtype.kind == "i"
+        found = self._variates(variates.BINOMIAL, size, n, p) if whole else None
         return super().binomial(n, p, size) if found is None else found
 
-    def _variates(self, law: int, shape: Any, a: Any, b: Any = _NO_CHANCE) -> Any:
-        if not shape:
+    def _variates(self, law: int, size: Any, a: Any, b: Any = 0.0) -> Any:
+        most = max(getattr(a, "size", 1), getattr(b, "size", 1)) if size is None else size
+        if type(most) is int and most < _WORTH_A_KERNEL:  # The quick way to the same end.
             return None
-        a, b = (np.ravel(v if np.size(v) == 1 else np.broadcast_to(v, shape)) for v in (a, b))
+        if not (shape := _shape(size, a, b)) or math.prod(shape) < _WORTH_A_KERNEL:
+            return None
+        a, b = (
+            np.ravel(v if np.size(v) == 1 or v.shape == shape else np.broadcast_to(v, shape))
+            for v in (a, b)
+        )
         found = variates.draw(self, law, math.prod(shape), a, b)
         return None if found is None else found.reshape(shape)
 

@@ -175,10 +175,13 @@ def _exponential_blocks(first: int, stop: int, key: int, out: Floats) -> None:
 
 
 def _draw(fill: Kernel, rng: Rng, shape: int | tuple[int, ...]) -> Floats:
-    size = math.prod(shape) if isinstance(shape, tuple) else shape
-    out = empty(size)
-    for_values(fill, size, draw_key(rng), out)
-    return out.reshape(shape)
+    if isinstance(shape, tuple):
+        return _draw(fill, rng, math.prod(shape)).reshape(shape)
+    if shape <= BLOCK:  # Here Python's overhead is most of the cost.
+        fill(0, 1, draw_key(rng), out := np.empty(shape))
+    else:
+        for_values(fill, shape, draw_key(rng), out := empty(shape))
+    return out
 
 
 def uniform(rng: Rng, shape: int | tuple[int, ...]) -> Floats:

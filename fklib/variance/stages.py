@@ -1,5 +1,6 @@
 """Error bars for a product of fractions, stage by stage."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +9,7 @@ import numpy as np
 
 from fklib._core.types import Array, Floats, Indices
 from fklib.estimate import Estimate, caveats_of, of_entries
+from fklib.kernels import chains
 from fklib.variance import families
 
 # Stages that a family's luck is followed for, once the first families are too few. The short lag is
@@ -28,29 +30,16 @@ def by_stage(
     return replace(found, caveat=of_entries(caveats), dof=dof, _skewed=True)
 
 
-def _spread(terms: Sequence[Floats], parents: Sequence[Indices], start: int) -> tuple[float, float]:
-    """Sum the terms of consecutive stages by their ancestor among the first stage's units.
-
-    Return the sum of squares, made up for the centring of the terms, and its own variance.
-    """
-    sums, labels = np.zeros(len(terms[start])), np.arange(len(terms[start]))
-    for k in range(start, len(terms)):
-        labels = labels[parents[k]] if k > start else labels
-        concentration = np.square(np.bincount(labels) / len(labels)).sum()
-        sums += np.bincount(labels, terms[k], len(sums)) / math.sqrt(max(1 - concentration, 0.05))
-    squares = np.square(sums)
-    return float(squares.sum()), float(np.square(squares).sum())
-
-
-def _variance(terms: Sequence[Floats], parents: Sequence[Indices], lag: int) -> tuple[float, float]:
-    """Return the variance of the sum of the terms, and its degrees of freedom."""
+def _variance(
+    spreads: list[list[list[float]]], last: int, lag: int, least: float
+) -> tuple[float, float]:
+    """Return the variance of the terms up to a stage, and its degrees of freedom."""
     variance = noise = 0.0
-    for k in range(max(len(terms) - lag, 1)):
-        window = terms[: k + lag + 1], parents
-        second, fourth = _spread(*window, k)
-        later = _spread(*window, k + 1)[0] if k + lag + 1 < len(terms) else 0.0
+    for k in range(max(last + 1 - lag, 1)):
+        second, fourth, _ = spreads[k][end := min(k + lag, last)]
+        later = spreads[k + 1][end][0] if end < last else 0.0
         variance, noise = variance + second - later, noise + fourth
-    variance = max(variance, sum(float(np.sum(each**2)) for each in terms))  # Relatives are alike.
+    variance = max(variance, least)
     return variance, 2 * variance**2 / noise if noise else math.inf
 
 
@@ -66,15 +55,18 @@ def of_chains(
     and grew from a state of the chain ``parents[k][c]`` of the stage before. To first order the
     relative error is a sum of one centred term for each chain, and relatives' terms are correlated.
     """
-    pairs = list(zip(passed, sizes, strict=True))
-    values = np.cumprod([p.sum() / n.sum() for p, n in pairs])
-    terms = [p / (p.sum() or 1) - n / n.sum() for p, n in pairs]
-    found, eves = np.empty((3, len(terms))), parents[0]
-    for k in range(len(terms)):
-        eves = eves[parents[k]]
-        many = families.effective_number(np.bincount(eves)) >= _ENOUGH_FAMILIES
-        readings = [_variance(terms[: k + 1], parents, lag) for lag in ([k + 1] if many else _LAGS)]
+    edges = np.array([0, *itertools.accumulate(map(len, sizes))])
+    both = np.array([np.concatenate(passed), np.concatenate(sizes)], np.float64)
+    totals, table = np.add.reduceat(both, edges[:-1], axis=1), np.zeros((len(sizes), len(sizes), 3))
+    shares = both / np.where(totals > 0, totals, 1).repeat(edges[1:] - edges[:-1], axis=1)
+    values, terms = (totals[0] / totals[1]).cumprod(), shares[0] - shares[1]
+    chains.spreads(terms, np.concatenate(parents), edges, max(_LAGS), table)
+    alone, crowding = np.add.reduceat(np.square([terms, shares[0]]), edges[:-1], axis=1)
+    found, spreads = np.empty((3, len(sizes))), table.tolist()
+    found[2] = np.divide(1, crowding, out=np.zeros(len(sizes)), where=crowding > 0)
+    for k, least in enumerate(alone.cumsum().tolist()):  # Relatives are alike.
+        many = spreads[0][k][2] * _ENOUGH_FAMILIES <= 1
+        readings = [_variance(spreads, k, lag, least) for lag in ([k + 1] if many else _LAGS)]
         found[:2, k] = max(readings)[0], max(readings[-1][1], 3)
-        found[2, k] = families.effective_number(passed[k])
     errors = np.where(values > 0, values * np.sqrt(found[0]), np.nan)
     return replace(families.qualify(values, errors, found[1], found[2], design), _skewed=True)

@@ -67,6 +67,13 @@ def subset(clock, drift, **options):
     return found.probability, found.n_evaluations
 
 
+def wide_subset(clock, drift, **options):
+    """Its draws are large enough to be made by our kernels."""
+    return fk.subset_simulation(
+        lambda x: clock.tick() or 3 + drift - x[:, 0], 40, n_particles=500, **options
+    ).probability
+
+
 def draw(clock, drift):
     return lambda seed: clock.tick() or fk.Estimate(np.random.default_rng(seed).normal(drift), 1.0)
 

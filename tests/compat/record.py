@@ -61,7 +61,16 @@ def record_twisted(folder):
         problems.twisted(problems.Clock(0.85 * whole.calls), 0.5, seed=1, checkpoint=path)
 
 
+def record_wide_subset(folder):
+    found = problems.wide_subset(whole := problems.Clock(), 0.5, seed=1)
+    dump(folder / "wide_subset.json", {"calls": whole.calls, "value": found.value})
+    with contextlib.suppress(KeyboardInterrupt):
+        path = folder / "checkpoints/wide_subset.ckpt"
+        problems.wide_subset(problems.Clock(0.85 * whole.calls), 0.5, seed=1, checkpoint=path)
+
+
 if __name__ == "__main__":
     record_pickles(Path(__file__).parent / sys.argv[1])
     record_checkpoints(Path(__file__).parent / sys.argv[1])
     record_twisted(Path(__file__).parent / sys.argv[1])
+    record_wide_subset(Path(__file__).parent / sys.argv[1])

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from tests.compat.probe import answers
-from tests.compat.problems import RUNS, Clock, twisted
+from tests.compat.problems import RUNS, Clock, twisted, wide_subset
 from tests.compat.test_pickles import HERE, assert_same_answers
 from tests.project.test_structure import public
 
@@ -38,6 +38,14 @@ def test_a_twisted_chain_keeps_its_draws_and_its_twists(tmp_path):
     assert [chain[:50] for chain in draws] == record["first draws"]
     assert clock.calls < 0.7 * record["calls"]
     assert all(len(set(chain[-20:])) > 5 for chain in draws)
+
+
+def test_subset_simulation_repeats_the_large_draws_of_the_release(tmp_path):
+    record = json.loads((HERE / "6879157/wide_subset.json").read_text())
+    path = shutil.copy(HERE / "6879157/checkpoints/wide_subset.ckpt", tmp_path)
+    found = wide_subset(clock := Clock(), 0.5, seed=1, checkpoint=path)
+    assert found.value == pytest.approx(record["value"], rel=1e-12)
+    assert clock.calls < 0.7 * record["calls"]
 
 
 def test_every_function_that_takes_a_checkpoint_has_a_problem():

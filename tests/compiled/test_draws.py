@@ -112,6 +112,8 @@ def test_large_draws_of_the_generator(name, arguments, law):
     [
         lambda rng: rng.normal(0, -1, 999),
         lambda rng: rng.normal(np.zeros(998), 1, 999),
+        lambda rng: rng.normal(np.zeros(3), np.array([1, -1, 1])),
+        lambda rng: rng.normal(np.zeros(3), np.ones(2)),
         lambda rng: rng.binomial(np.full(999, 3), 1.5),
         lambda rng: rng.binomial(np.full(999, 3.5), 0.5),
         lambda rng: rng.poisson(np.full(999, np.nan)),
@@ -125,6 +127,24 @@ def test_the_generator_refuses_what_numpy_refuses(draw):
         draw(rng_for(3))
     with pytest.raises(numpys.type):
         draw(quick_rng(3))
+
+
+@pytest.mark.parametrize("name", ["normal", "lognormal", "uniform", "gamma"])
+@pytest.mark.parametrize(
+    ("first", "second", "size"),
+    [
+        (9, (), None),
+        ((), 9, 9),
+        ((9, 1), (9, 2), None),
+        ((9, 1), 2, None),
+        (2, (), (9, 2)),
+        (0, 0, 0),
+    ],
+)
+def test_small_draws_have_numpys_digits(name, first, second, size):
+    a, b = rng_for(5).random(first), 1 + rng_for(6).random(second)
+    ours, numpys = (getattr(rng, name)(a, b, size) for rng in (quick_rng(rng_for(7)), rng_for(7)))
+    np.testing.assert_allclose(ours, numpys, rtol=1e-14, strict=True)
 
 
 def test_the_generator_keeps_numpys_options_and_survives_pickling():

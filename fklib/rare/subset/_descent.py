@@ -16,6 +16,7 @@ METHOD = "families of chains (calibrated, not proved)"
 _LEAST_ACCEPTANCE = 0.05
 _DRIFT = 0.4  # A sideways shift of the seeds in one level, in units of their spread.
 _FEW_IN_A_DRIFT, _FEW_EVES = 8, 2
+JUST_ABOVE_ZERO = math.ulp(0.0)  # A margin below it has failed.
 _STUCK = Caveat(
     "the chains hardly moved at some level: use more particles, or a smoother g", "slow_mixing"
 )
@@ -34,21 +35,17 @@ _LEAP = Caveat(
 )
 
 
-def next_level(values: Floats, n_kept: int) -> tuple[float, Callable[[Floats], Array]]:
-    """Choose a threshold, and the test for being within it.
+def next_level(values: Floats, n_kept: int) -> float:
+    """Choose the threshold that values must be below, or 0 for the last level.
 
     Only values strictly below an order statistic pass, however many tie with it: that keeps the
     fraction unbiased. If that would leave almost none, the whole plateau passes instead.
     """
-    level = float(np.partition(values, n_kept)[n_kept])
-    if level <= 0 or (
-        not ((values > 0) & (values < level)).any() and 2 * (values <= 0).sum() >= n_kept
-    ):
-        return 0.0, fails
-    if 2 * (values < level).sum() >= n_kept or level == values.max():
-        return (level, lambda g: g < level) if (values[values < level] > 0).any() else (0.0, fails)
-    above = float(values[values > level].min())
-    return above, lambda g: g < above
+    level = np.partition(values, n_kept).item(n_kept)
+    n_below, n_failed = np.count_nonzero(values < level), np.count_nonzero(fails(values))
+    if 2 * n_below >= n_kept or level <= 0 or level == values.max():
+        return level if n_below > n_failed else 0.0
+    return float(values[values > level].min())
 
 
 def fails(values: Floats) -> Array:
@@ -101,23 +98,23 @@ def descend(
     smallest: float,
 ) -> Descent:
     """Go down from independent normals z and their margins, to 0 or the smallest probability."""
-    n, moves = len(z), Moves(margin, rng)
+    n, reached, moves = len(z), 1.0, Moves(margin, rng, z.shape[1])
     now, eves = Chains(z, values, np.arange(n)), np.arange(n)
     levels, passed, sizes, parents, clouds = [], list[Indices](), [], [eves], []
     while True:
-        level, inside = next_level(now.values, n_kept)
-        if math.prod(each.sum() / n for each in passed) < smallest:
-            level, inside = 0.0, fails
-        seeds = np.flatnonzero(inside(now.values))
+        level = 0.0 if reached < smallest else next_level(now.values, n_kept)
+        chain = now.chain[seeds := (now.values < (level or JUST_ABOVE_ZERO)).nonzero()[0]]
+        reached *= len(seeds) / n
         levels.append(level)
         sizes.append(np.bincount(now.chain))
-        passed.append(np.bincount(now.chain[seeds], minlength=len(sizes[-1])))
-        eves = eves[now.chain[seeds]]
+        passed.append(np.bincount(chain, minlength=len(sizes[-1])))
+        eves = eves[chain]
         if level == 0:
             break
-        parents.append(now.chain[seeds])
-        clouds.append((now.z[seeds].mean(axis=0), math.sqrt(now.z[seeds].var(axis=0).sum())))
-        now = moves.grow(now, seeds, inside)
+        parents.append(chain)
+        centre = np.full(len(seeds), 1 / len(seeds)) @ (cloud := now.z.take(seeds, 0))
+        clouds.append((centre, math.sqrt(np.square(cloud - centre).sum() / len(seeds))))
+        now = moves.grow(now, seeds, level)
 
     rates = np.array(moves.acceptance_rates)
     n_eves = families.effective_number(np.bincount(eves) * 1.0) if len(eves) > 10 else math.inf
@@ -128,7 +125,7 @@ def descend(
         _SLOW: n_eves < _FEW_EVES,
     }
     doubt = next((caveat for caveat, seen in signs.items() if seen), None)
-    failed = Chains(now.z[seeds], now.values[seeds], now.chain[seeds])
+    failed = Chains(now.z[seeds], now.values[seeds], chain)
     lowest = float(now.values.min())
     return Descent(np.array(levels), passed, sizes, parents, rates, doubt, failed, eves, lowest)
 

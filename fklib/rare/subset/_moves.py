@@ -1,17 +1,18 @@
 """Markov chains that keep the standard normal law, restricted to a subset, invariant."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fklib._core.types import Array, Floats, Indices, Rng
+from fklib._core.types import Floats, Indices, Rng
+from fklib.kernels import chains
+from fklib.kernels.jit import operand
 from fklib.moves import tuned
 from fklib.rare.subset._tails import Tail, trend
 
 _WALK, _TAIL = range(2)
-_ACCEPTANCE = np.array([0.42, 0.6])
+_ACCEPTANCE = 0.42, 0.6
 
 
 class Chains(NamedTuple):
@@ -32,62 +33,63 @@ class Moves:
     evaluation gets the larger share of the steps.
     """
 
-    def __init__(self, evaluate: Callable[[Floats], Floats], rng: Rng) -> None:
-        self._evaluate, self._rng, self._steps = evaluate, rng, np.array([0.7, 0.5])
-        self._share, self._tails = 0.5, [Tail(None)] * 2
-        self._gains, self._costs = np.zeros((2, 2))
+    def __init__(self, evaluate: Callable[[Floats], Floats], rng: Rng, size: int) -> None:
+        self._evaluate, self._rng, self._steps, self._share = evaluate, rng, [0.7, 0.5], 0.5
+        self._rows = np.zeros((2, size + 1))
+        self._tails, self._gains, self._costs = list(map(Tail, self._rows)), [0.0] * 2, [0.0] * 2
         self.acceptance_rates: list[float] = []
 
-    def grow(self, old: Chains, seeds: Indices, inside: Callable[[Floats], Array]) -> Chains:
-        """Run a chain from each seed until there are as many states as before, seeds included."""
-        now, sides = Chains(old.z[seeds], old.values[seeds], np.arange(len(seeds))), old.chain % 2
+    def grow(self, old: Chains, seeds: Indices, bar: float) -> Chains:
+        """Run a chain below the bar from each seed, until there are as many states as before."""
+        z, values, chain = old.z.take(seeds, 0), old.values[seeds], np.arange(len(seeds))
+        sides, ordered, rows = (
+            old.chain[seeds] % 2,
+            np.sort(values),
+            np.empty((len(old.z), z.shape[1] + 1)),
+        )
         # Each half of the chains uses what the other half shows, or the estimate would be biased.
         for side, tail in enumerate(self._tails):
-            others = sides != side
-            found = trend(old.z[others], old.values[others])
-            tail = tail if found is None else Tail(found)
-            self._tails[side] = tail.fitted(now.z[others[seeds]])
-        sides, scale = sides[seeds], np.sort(now.values)
-        states, left, accepted = [now], len(old.z) - len(seeds), 0
-        self._gains, self._costs = self._gains / 4, self._costs / 4
+            n = chains.regressors(old.z, operand(old.values), old.chain, side, rows)
+            tail.fit(trend(rows[:n]), z, sides, side)
+        states, left, accepted = [(z, values, chain)], len(old.z) - len(seeds), 0
+        self._gains, self._costs = ([x / 4 for x in each] for each in (self._gains, self._costs))
         while left:
-            if left < len(now.z):
-                going = np.sort(self._rng.choice(len(now.z), left, replace=False))
-                now = Chains(now.z[going], now.values[going], now.chain[going])
-            new, kinds, tried, accept = self._step(now, sides[now.chain], inside)
-            ranks = scale.searchsorted([now.values[accept], new.values[accept]]) / len(scale)
-            gains = np.zeros(len(accept))
-            gains[accept] = (ranks[1] - ranks[0]) ** 2
-            self._adapt(kinds[tried], accept[tried], gains[tried], len(states))
-            states.append(now := new)
-            left, accepted = left - len(now.z), accepted + accept.sum()
+            if left < len(z):
+                going = np.sort(self._rng.choice(len(z), left, replace=False))
+                z, values, chain, sides = z[going], values[going], chain[going], sides[going]
+            z, values = z.copy(), values.copy()
+            accepted += self._step(z, values, sides, bar, ordered, len(states))
+            states.append((z, values, chain))
+            left -= len(z)
         self.acceptance_rates.append(accepted / (len(old.z) - len(seeds)))
         return Chains(*map(np.concatenate, zip(*states, strict=True)))
 
     def _step(
-        self, now: Chains, sides: Indices, inside: Callable[[Floats], Array]
-    ) -> tuple[Chains, Array, Array, Array]:
-        rng, z, step = self._rng, now.z, self._steps[_WALK]
-        in_tail = rng.random(len(z)) < self._share
-        tried = ~in_tail  # A state below a tail's cut stays put, and costs nothing.
-        proposed, values, accept = z.copy(), now.values.copy(), np.zeros(len(z), bool)
-        noise = rng.standard_normal((tried.sum(), z.shape[1]))
-        proposed[tried] = math.sqrt(1 - step**2) * z[tried] + step * noise
-        for side, tail in enumerate(self._tails):
-            own = in_tail & (sides == side) & tail.holds(z)
-            proposed[own], tried[own] = tail.propose(rng, z[own], self._steps[_TAIL]), True
-        if tried.any():
-            values[tried] = self._evaluate(proposed[tried])
-            accept[tried] = inside(values[tried])
-        z, values = np.where(accept[:, None], proposed, z), np.where(accept, values, now.values)
-        return Chains(z, values, now.chain), in_tail.astype(np.intp), tried, accept
-
-    def _adapt(self, kinds: Indices, accept: Array, gains: Floats, age: int) -> None:
-        counts = np.bincount(kinds, minlength=2)
-        surplus = np.bincount(kinds, accept - _ACCEPTANCE[kinds], 2)
-        excess = surplus / (counts + 20)  # Few chains say little.
-        self._steps = np.minimum(tuned(self._steps, excess, age), 1.0)
-        self._steps[_TAIL] = max(self._steps[_TAIL], self._steps[_WALK] / 3)
-        self._gains, self._costs = self._gains + np.bincount(kinds, gains, 2), self._costs + counts
-        walk, tail = (self._gains + 0.3) / (self._costs + 10)
-        self._share = min(max(float(tail**3 / (tail**3 + walk**3)), 0.1), 0.9)
+        self, z: Floats, values: Floats, sides: Indices, bar: float, ordered: Floats, age: int
+    ) -> int:
+        """Move the chains in place, adapt the moves, and count those that were accepted."""
+        # A checkpoint holds only the values of g, so the draws' order and sizes are its format.
+        rng, (n, d), steps = self._rng, z.shape, self._steps
+        moves, noise, heights = np.empty(n, np.intp), [], []
+        *counts, walking = chains.choose_moves(
+            z, sides, rng.random(n), self._share, self._rows, moves
+        )
+        of_walks = rng.standard_normal(walking * d)
+        proposed = np.empty((walking + sum(counts), d))
+        for tail, count in zip(self._tails, counts, strict=True):
+            noise.append(rng.standard_normal(count * d))
+            heights.append(tail.heights(rng.standard_exponential(count)))
+        chains.propose(z, moves, self._rows, *steps, (*noise, of_walks), tuple(heights), proposed)
+        found = operand(self._evaluate(proposed) if len(proposed) else ())
+        outcomes = chains.accept(z, values, moves, proposed, found, bar, ordered)
+        for kind, tried in (_WALK, walking), (_TAIL, sum(counts)):
+            moved, gain = outcomes[kind]
+            excess = (moved - tried * _ACCEPTANCE[kind]) / (tried + 20)  # Few chains say little.
+            steps[kind] = min(float(tuned(steps[kind], excess, age)), 1.0)
+            self._gains[kind] += gain
+            self._costs[kind] += tried
+        steps[_TAIL] = max(steps[_TAIL], steps[_WALK] / 3)
+        odds = (self._gains[_WALK] + 0.3) / (self._gains[_TAIL] + 0.3)
+        odds *= (self._costs[_TAIL] + 10) / (self._costs[_WALK] + 10)
+        self._share = min(max(1 / (1 + odds**3), 0.1), 0.9)
+        return outcomes[_WALK][0] + outcomes[_TAIL][0]

@@ -13,7 +13,7 @@ import numpy as np
 
 from fklib._core.types import Floats, Rng
 from fklib.estimate import Caveat
-from fklib.rare.subset._descent import fails
+from fklib.rare.subset._descent import JUST_ABOVE_ZERO, fails
 from fklib.rare.subset._moves import Chains, Moves
 
 _FIRST_INDEX = 1.5  # The first stretch brings the failures that the run found this near.
@@ -45,10 +45,10 @@ def missed_mode(
     if len(seeds) < expected + 2.5 * math.sqrt(expected):  # No more than one plane would give.
         return None
     bound, factor = len(seeds) / len(z), factors[0]
-    moves = Moves(lambda z: stretched(factor, z), rng)
+    moves = Moves(lambda z: stretched(factor, z), rng, size)
     for following in factors[1:]:
         if len(seeds) < len(z):
-            now = moves.grow(now, seeds, fails)
+            now = moves.grow(now, seeds, JUST_ABOVE_ZERO)
         now = now._replace(values=stretched(factor := following, now.z))
         seeds = np.flatnonzero(fails(now.values))
         if (bound := bound * len(seeds) / len(z)) < _ALARM * probability:

@@ -5,60 +5,58 @@ keeps the normal law above the cut invariant, however well the coordinate was ch
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from fklib._core.types import Array, Floats, Rng
+from fklib._core.types import Floats, Indices
+from fklib.kernels import chains
 
 _EXPLAINED = 0.5  # The part of g's variance that a linear trend must explain to be followed.
 _BELOW_CUT = 0.01  # The part of the seeds that the cut leaves out, for other moves to move.
 _POINTS_PER_INPUT = 2
 
 
-def trend(z: Floats, values: Floats) -> Floats | None:
-    """Return the direction in which g falls, by least squares, unless it has no clear one."""
-    finite, size = np.isfinite(values), z.shape[1]
-    if finite.sum() < _POINTS_PER_INPUT * size + 10 or np.ptp(values := values[finite]) == 0:
+def trend(rows: Floats) -> Floats | None:
+    """Return the direction in which g falls, by least squares, unless it has no clear one.
+
+    Each row holds z and then g, both centred.
+    """
+    n, size = len(rows), rows.shape[1] - 1
+    if n < _POINTS_PER_INPUT * size + 10 or not (spread := (gram := rows.T @ rows).item(-1)):
         return None
-    z, values = z[finite] - z[finite].mean(axis=0), values / np.abs(values).max()
-    values = values - values.mean()
-    slope = np.linalg.solve(z.T @ z + 1e-9 * np.eye(size), z.T @ values)
-    left = np.square(values - z @ slope).sum() / (values @ values) * len(z) / (len(z) - size)
-    return -slope / np.linalg.norm(slope) if left < 1 - _EXPLAINED else None
+    gram.reshape(-1)[:: size + 2] += 1e-9
+    slope = np.linalg.solve(gram[:-1, :-1], gram[-1, :-1])
+    left = (1 - slope @ gram[-1, :-1] / spread) * n / (n - size)
+    return slope / -math.sqrt(slope @ slope) if left < 1 - _EXPLAINED else None
 
 
-class Tail(NamedTuple):
-    """The coordinate is the distance along ``direction``, or without one, from the origin."""
+class Tail:
+    """One such coordinate, with its cut. It keeps them in a row of `fklib.kernels.chains`."""
 
-    direction: Floats | None
-    cut: float = -math.inf
-
-    def fitted(self, seeds: Floats) -> "Tail":
-        """Put the cut below nearly all the seeds."""
-        if not len(seeds):
-            return self._replace(cut=0.0)
-        heights, place = np.sort(self._coordinate(seeds)), _BELOW_CUT * (len(seeds) - 1)
-        return self._replace(cut=float(np.interp(place, np.arange(len(seeds)), heights)))
-
-    def _coordinate(self, z: Floats) -> Floats:
-        return np.linalg.norm(z, axis=1) if self.direction is None else z @ self.direction
-
-    def holds(self, z: Floats) -> Array:
-        """Tell which states are above the cut."""
-        return self._coordinate(z) > self.cut
-
-    def propose(self, rng: Rng, z: Floats, step: float) -> Floats:
-        """Return one proposal for each state above the cut."""
+    def __init__(self, row: Floats) -> None:
         from scipy import special
 
-        noise, log_u = step * rng.standard_normal(z.shape), -rng.standard_exponential(len(z))
-        if self.direction is None:
-            half = z.shape[1] / 2
-            turned = z / self._coordinate(z)[:, None] + noise / math.sqrt(z.shape[1])
-            tails = special.gammaincc(half, self.cut**2 / 2) * np.exp(log_u)
-            radii = np.sqrt(2 * special.gammainccinv(half, np.maximum(tails, 1e-320)))
-            return turned * (radii / self._coordinate(turned))[:, None]
-        moved = math.sqrt(1 - step**2) * z + noise
-        heights = -special.ndtri_exp(special.log_ndtr(-self.cut) + log_u)
-        return moved + (heights - self._coordinate(moved))[:, None] * self.direction
+        self._row, self._special, self._is_radial = row, special, True
+
+    def fit(self, direction: Floats | None, z: Floats, sides: Indices, side: int) -> None:
+        """Turn to any new direction, and put the cut below nearly all the other side's seeds."""
+        row, cut = self._row, 0.0
+        if direction is not None:
+            row[:-1], self._is_radial = direction, False
+        if n := chains.coordinates(z, sides, side, row, heights := np.empty(len(z))):
+            heights[:n].sort()
+            k, part = divmod(_BELOW_CUT * (n - 1), 1)
+            cut = heights.item(int(k))
+            cut += part * (heights.item(int(k) + (part > 0)) - cut)
+        row[-1], self._half, special = cut, (len(row) - 1) / 2, self._special
+        # The chance of the tail, or along a direction its logarithm.
+        self._mass = (
+            special.gammaincc(self._half, cut**2 / 2) if self._is_radial else special.log_ndtr(-cut)
+        )
+
+    def heights(self, exponentials: Floats) -> Floats:
+        """Turn standard exponentials into draws of the coordinate above the cut."""
+        if not self._is_radial:
+            return -self._special.ndtri_exp(self._mass - exponentials)
+        tails = np.maximum(self._mass * np.exp(-exponentials), 1e-320)
+        return np.sqrt(2 * self._special.gammainccinv(self._half, tails))
