@@ -6,7 +6,7 @@ from fklib.filtering._checks import PredictiveCheck, predictive_check, simulated
 from fklib.filtering._filter import particle_filter, particle_filters
 from fklib.filtering._filter_run import FilterRun
 from fklib.filtering._forecast import Forecast, forecast
-from fklib.filtering._fused import advance, program_of
+from fklib.filtering._fused import FusedLoop, advance, program_of, step_of
 from fklib.filtering._live import ParticleFilter
 from fklib.filtering._loop import ForwardLoop, Selection, Step
 from fklib.filtering._mckean import mckean_filter

@@ -80,20 +80,22 @@ def note_piece(error: Exception, model: FeynmanKac, counts: Indices) -> None:
     calls.note_place(error, name, int(counts[f.TIME]) + 1)
 
 
-def require_moved(
-    model: object, status: int, x: Array, states: Floats, counts: Indices, links: Indices
-) -> None:
-    """Explain why the compiled loop could not move states like x, if it could not."""
-    if status not in (f.NAN_STATE, f.OTHER_WIDTH):
-        return
-    problem = other_width(counts[f.FOUND_WIDTH], x[0].size)
-    if status == f.NAN_STATE:
-        rows = states[:, : states.shape[1] // x[0].size * x[0].size].reshape(2, -1, *x.shape[1:])
-        new, old = rows[counts[f.SIDE], : counts[f.SIZE]], rows[1 - counts[f.SIDE]]
-        bad = np.isnan(new).reshape(len(new), -1).any(axis=1)
-        parents = links[f.ANCESTORS, : len(new)].clip(0, len(old) - 1)
-        problem = f"returned NaN{calls.at_state(old[parents], np.asarray(bad))}"
-    raise calls.fault(_move_name(model), int(counts[f.TIME]) + 1, problem)
+def require_moved(model: object, status: int, counts: Indices, old: Array, new: Array) -> None:
+    """Explain why the compiled loop could not move the old states to the new, if it could not."""
+    if status in (f.NAN_STATE, f.OTHER_WIDTH):
+        problem = other_width(counts[f.FOUND_WIDTH], new[0].size)
+        if status == f.NAN_STATE:
+            bad = np.isnan(new).reshape(len(new), -1).any(axis=1)
+            problem = f"returned NaN{calls.at_state(old, np.asarray(bad))}"
+        raise calls.fault(_move_name(model), int(counts[f.TIME]) + 1, problem)
+
+
+def last_move(like: Array, states: Floats, counts: Indices, links: Indices) -> tuple[Array, Array]:
+    """Return the states that `fklib.kernels.forward` moved last, and what it made of them."""
+    width, size = math.prod(like.shape[1:]), counts[f.SIZE]
+    rows = states[:, : states.shape[1] // width * width].reshape(2, -1, *like.shape[1:])
+    parents = links[f.ANCESTORS, :size].clip(0, rows.shape[1] - 1)
+    return rows[1 - counts[f.SIDE], parents], rows[counts[f.SIDE], :size]
 
 
 def step_of(
@@ -103,7 +105,7 @@ def step_of(
     size, t, resampled = len(x), int(counts[f.TIME]), bool(numbers[f.RESAMPLED])
     log_total, ess, log_scale, log_evidence = numbers[:4, None]
     log_weights, scaled, carried = weights[:, None, :size]
-    ancestors = links[f.ANCESTORS, :size] if resampled else None
+    ancestors = links[f.ANCESTORS, :size] if resampled or numbers[f.THRESHOLD] == f.NEVER else None
     particles = Particles(x, links[counts[f.SIDE], :size], ancestors)
     chosen = Selection(
         ancestors, carried.copy() if t and not resampled else None, log_scale, resampled
@@ -153,6 +155,7 @@ class FusedLoop:
         )
         self._options, self._watcher, self._watched = options, 0, _UNWATCHED
         self._states: Any = []
+        self._varies = not scheme.fixed_size
         self._shape = self.x.shape[1:] if options.summarise or options.quantiles else None
         if tree is not None and (options.keep_history or self._shape is not None):
             row = (
@@ -183,48 +186,62 @@ class FusedLoop:
         return step
 
     def _run_compiled(self, model: FeynmanKac, program: Program, rng: Rng, stop: int) -> Floats:
-        x, counts, status = self.x, self.counts, f.GOING
+        x, counts = self.x, self.counts
         states = np.empty((2, self._room * (width := x[0].size) + _STAGGER))
         states[0, : x.size] = x.reshape(-1).view(np.float64)
         functions = program.move, program.weigh, program.parameters, program.data[:stop]
         kept = np.empty((len(self._watched[2]), x.size)) if self._watcher else _NO_ROWS
         arrays = *self._arrays, self._watcher, *self._watched, kept
         keys = draw_keys(rng, 2 * (stop - 1 - max(int(counts[f.TIME]), 0)))
-        budget = _FIRST_BUDGET // min(self.size, BLOCK)
-        layout = width, x.dtype.kind == "f", states
-        while status == f.GOING and counts[f.TIME] < stop - 1:
-            stop_if_asked()
-            self._bar.update(int(counts[f.TIME]) + 1 - self._bar.count)
-            try:
-                start = time.perf_counter()
-                status = f.run(keys, budget, *functions, *layout, *arrays)
-                growth = _LOOK_SECONDS / (time.perf_counter() - start + 1e-9)
-                # Time 0 has no move, so it says nothing of what a step costs.
-                budget = int(budget * min(growth, 16 if counts[f.TIME] > 0 else 1)) + 1
-            except Exception as error:
-                note_piece(error, model, counts)
-                raise
-        require_moved(model, status, x, states, counts, self.links)
+        given = *functions, width, x.dtype.kind == "f", states, *arrays
+        status = self._in_stretches(
+            model,
+            stop,
+            f.GOING,
+            _FIRST_BUDGET // min(self.size, BLOCK),
+            lambda budget: f.run(keys, budget, *given),
+        )
+        if status > f.ENDED:
+            require_moved(model, status, counts, *last_move(x, states, counts, self.links))
         size = counts.item(f.SIZE)
         self.x = states[counts[f.SIDE], : size * width].view(x.dtype).reshape(size, *x.shape[1:])
         self._states = kept.view(x.dtype).reshape(-1, *x.shape) if len(kept) else []
         return self.weights[f.LOG_WEIGHTS, :size]
 
+    def _in_stretches(
+        self, model: FeynmanKac, stop: int, status: int, budget: int, go: Callable[[int], int]
+    ) -> int:
+        """Give a kernel budgets that bring it back often enough to answer Ctrl-C."""
+        while status == f.GOING and self.counts[f.TIME] < stop - 1:
+            self._look_up()
+            try:
+                start = time.perf_counter()
+                status = go(budget)
+            except Exception as error:
+                note_piece(error, model, self.counts)
+                raise
+            growth = _LOOK_SECONDS / (time.perf_counter() - start + 1e-9)
+            # Time 0 has no move, so it says nothing of what a step costs.
+            budget = int(budget * min(growth, 16 if self.counts[f.TIME] > 0 else 1)) + 1
+        return status
+
+    def _look_up(self) -> None:
+        stop_if_asked()
+        self._bar.update(self.counts.item(f.TIME) + 1 - self._bar.count)
+
     def _call_back(self, model: FeynmanKac, rng: Rng, stop: int) -> Floats:
-        x, arrays, varies, settles = self.x, self._arrays, self._room > self.size, False
+        x, arrays, varies, settles = self.x, self._arrays, self._varies, False
         ancestors, row = self.links[f.ANCESTORS, : len(x)], self.weights[f.LOG_WEIGHTS, : len(x)]
         move, weigh = calls.mover(model, rng, spare=not needs_parents(model)), calls.weigher(model)
         settle, log_g, x_prev = f.settle_and_select, NOTHING, None
         for t in range(self.counts[f.TIME] + 1, stop):
             if not t % 16:
-                stop_if_asked()
-                self._bar.update(t - self._bar.count)
+                self._look_up()
             if t:
                 if settle(settles, True, draw_key(rng), *arrays):
                     settles = False
                     break
-                if varies:
-                    size = self.counts[f.SIZE]
+                if varies and (size := self.counts.item(f.SIZE)) != len(row):
                     ancestors, row = (
                         self.links[f.ANCESTORS, :size],
                         self.weights[f.LOG_WEIGHTS, :size],

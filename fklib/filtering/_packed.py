@@ -13,7 +13,14 @@ from fklib.estimate import Estimate
 from fklib.filtering._bootstrap import Bootstrap
 from fklib.filtering._feed import Calendar
 from fklib.filtering._filter_run import FilterRun
-from fklib.filtering._fused import FusedLoop, note_piece, require_moved, set_addresses, step_of
+from fklib.filtering._fused import (
+    FusedLoop,
+    last_move,
+    note_piece,
+    require_moved,
+    set_addresses,
+    step_of,
+)
 from fklib.filtering._history import Link
 from fklib.filtering._loop import Step
 from fklib.filtering._pending import Pending, pending
@@ -204,7 +211,7 @@ class Packed:
         if status > f.GOING:
             counts, _, weights, _, links, *_, states = live.parts(state)
             x = after.step().particles.states
-            require_moved(model, status, x, states, counts, links)
+            require_moved(model, status, counts, *last_move(x, states, counts, links))
             log_g = weights[f.LOG_WEIGHTS, : self._size]
             calls.require_log_values(log_g, calls.potential_name(model), after.time, x)
         self._commit(after, status, vet, always)

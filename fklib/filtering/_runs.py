@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from fklib.variance import Genealogy, RecentAncestry
 
 _WORKING_BYTES = 110  # Per particle besides its state: weights, ancestors and Eves, old and new.
 _HISTORY_BYTES = 48
+_Loop = TypeVar("_Loop", bound=FusedLoop)
 
 
 def require_room(options: Options, n_steps: int, state_bytes: float = 8, n_runs: int = 1) -> float:
@@ -84,9 +85,12 @@ class Runs:
             and type(self.algorithm) is Bootstrap
             and not self.algorithm.options.needs_python
         ):
-            program = program_of(self.algorithm.model)
-            if pays(self.algorithm.options, program):
-                return self._finish_fused(program)
+            model, options = self.algorithm.model, self.algorithm.options
+            if pays(options, program := program_of(model)):
+                x = calls.sample_initial(model, self.loop.rng, options.largest)
+                require_room(options, self.n_steps, x.nbytes / len(x))
+                self.finish_fused(partial(FusedLoop, x), program)
+                return self
         with reusing(n_runs * self.algorithm.options.largest), Bar(self.n_steps, "steps") as bar:
             for t in range(self.n_steps):
                 step = self.loop.advance(self.algorithm, collectors)
@@ -99,11 +103,12 @@ class Runs:
                     break
         return self
 
-    def _finish_fused(self, program: Program | None) -> "Runs":
-        model, options, loop = self.algorithm.model, self.algorithm.options, self.loop
-        x = calls.sample_initial(model, loop.rng, options.largest)
-        require_room(options, self.n_steps, x.nbytes / len(x))
-        fused = FusedLoop(x, options, self.n_steps, self._genealogy)
+    def finish_fused(
+        self, make: Callable[[Options, int, Genealogy], _Loop], program: Program | None
+    ) -> _Loop:
+        """Leave all of one run to a compiled loop."""
+        model, loop = self.algorithm.model, self.loop
+        fused = make(self.algorithm.options, self.n_steps, self._genealogy)
         loop.step = fused.run(model, program, loop.rng, self.n_steps)
         loop.time = loop.step.time
         fused.report(self._records, self._genealogy, self._recent)
@@ -112,7 +117,7 @@ class Runs:
         )
         if loop.step.any_extinct:
             self.extinct[0] = None
-        return self
+        return fused
 
     @property
     def time(self) -> int:

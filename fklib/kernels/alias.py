@@ -1,10 +1,12 @@
 """Rejection from a mixture: its components by Walker's alias method, and the verdicts."""
 
+import math
+
 import numpy as np
 
 from fklib._core.types import Floats, Indices, Rng
 from fklib.kernels.blocks import BLOCK, for_values
-from fklib.kernels.jit import kernel
+from fklib.kernels.jit import inline, kernel
 from fklib.kernels.lanes import where
 from fklib.kernels.random import draw_key, fill_exponential, fill_uniform
 
@@ -37,6 +39,31 @@ def _draw(first: int, stop: int, key: int, heights: Floats, donors: Indices, out
             column = min(int(position), heights.size - 1)
             below = position - column < heights[np.uint64(column)]
             drawn[i] = where(below, column, donors[np.uint64(column)])
+
+
+@kernel
+def draw_evenly(key: int, count: int, out: Indices) -> None:
+    """Draw independent indices below ``count``."""
+    u = out.view(np.float64)
+    fill_uniform(key, np.int64(0), u)
+    for i in range(out.size):
+        out[i] = int(u[i] * count)
+
+
+@inline
+def rate_to_expect(last_rate: float, size: int) -> float:
+    """Guess a filter's next rate on the low side: a second batch costs more than a few to spare."""
+    return 1 / min(1 / max(1e-3, last_rate) + 300 / size, 8)
+
+
+@inline
+def batch_for(wanted: int, accepted: int, proposed: int, left: int, expected_rate: float) -> int:
+    """Choose how many proposals to make next, or 0 if those that are left cannot be enough."""
+    # Twelve successes can hide behind none once in 160,000 times.
+    best_rate = min(1.0, (accepted + 5 * math.sqrt(accepted) + 12) / max(proposed, 1))
+    rate = (accepted + 1) / (proposed + 1) if proposed else expected_rate
+    enough = math.ceil((wanted + 3 * math.sqrt(wanted * (1 - rate))) / rate)
+    return 0 if wanted > best_rate * left else min(enough, left)
 
 
 @kernel

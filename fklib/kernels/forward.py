@@ -42,6 +42,7 @@ LOG_TOTAL, ESS, LOG_SCALE, LOG_EVIDENCE, RESAMPLED, THRESHOLD, LOOK, CLOCK, PAIR
     range(10)
 )
 RESAMPLINGS, TROUBLES, N_NUMBERS = 10, 11, 19  # The time and shape of the last four heavy tails.
+NEVER = -1.0  # The THRESHOLD of independent paths, which keep their weights. The dead are dropped.
 LOG_WEIGHTS, SCALED, CARRIED = range(3)  # The rows of ``weights``.
 ANCESTORS = 2  # The row of ``links`` after the two of labels. Any others are for a lag.
 # The rows of ``records``, with one column for each time.
@@ -67,6 +68,13 @@ def _select(
 ) -> None:
     """Resample if that is due, and pass the labels on. Otherwise carry the weights forward."""
     size, ancestors = counts[SIZE], links[ANCESTORS]
+    if numbers[THRESHOLD] == NEVER:
+        old, carried, n = weights[LOG_WEIGHTS], weights[CARRIED], 0
+        for i in range(size):
+            carried[_u(n)], ancestors[_u(n)] = old[i], i
+            n += old[i] > -math.inf
+        counts[SIZE] = n
+        return
     numbers[RESAMPLED] = numbers[ESS] < numbers[THRESHOLD] * size
     numbers[LOG_SCALE], scaled = numbers[LOG_EVIDENCE], as_row(weights[SCALED, :size])
     if not numbers[RESAMPLED]:
@@ -267,16 +275,16 @@ def run(
             _select(keys[k], counts, numbers, weights, sums, links)
             counts[SIDE] = 1 - counts[SIDE]
         new, old, y, key = counts[SIDE], 1 - counts[SIDE], data[row], keys[k + 1] if t else 0
-        size = counts[SIZE]  # A scheme of random size keeps to one block, which may be empty.
+        size = counts[SIZE]  # If it varies, a block may be empty.
         for block in range(counts[NEXT_BLOCK], partial.shape[1]):
             if block and budget <= 0:
                 counts[NEXT_BLOCK] = block
                 return GOING
             budget -= 1
-            start, stop = block * BLOCK, min((block + 1) * BLOCK, size)
+            start, stop = min(block * BLOCK, size), min((block + 1) * BLOCK, size)
             x, log_g = states[new, start * width : stop * width], weights[LOG_WEIGHTS, start:stop]
             call, parents = (block, t, key, stop - start, parameters, y), x
-            if t and size:
+            if t and start < stop:
                 parents, chosen = unowned(room)[: x.size], links[ANCESTORS, start:stop]
                 _copy_parents(chosen, states[old], links[old], parents, links[new, start:stop])
                 counts[WEIGHING] = 0
@@ -286,7 +294,7 @@ def run(
                 if floats and has_nan(x):
                     return NAN_STATE
             counts[WEIGHING] = 1
-            if is_missing(y) or not size:
+            if is_missing(y) or start == stop:
                 log_g[:] = 0.0
             else:
                 call_piece(weigh, (*call, parents, x, log_g))

@@ -1,6 +1,6 @@
 """Independent paths: weighted by their potentials, or killed by them."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,66 +9,81 @@ from fklib._core import calls
 from fklib._core.calls import log_survival
 from fklib._core.inputs import as_count, as_flag, as_n_steps, require_methods
 from fklib._core.memory import require_memory
-from fklib._core.progress import Bar
 from fklib._core.trust import trusted
 from fklib._core.types import Array, Floats, Rng, Seed
 from fklib.collector import Collect, start_collectors
-from fklib.filtering import Bootstrap, ForwardLoop, Selection, Step, check_options
-from fklib.kernels import random
+from fklib.filtering import FusedLoop, Options, Step, check_options, program_of, step_of
+from fklib.kernels import forward as f, paths, random
+from fklib.kernels.addresses import SETTLER, address_of
+from fklib.kernels.blocks import useful_threads
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac, MarkovChain, Model, change_of_measure
-from fklib.rare._weighted_paths import ImportanceRun, Tallies, design_of
+from fklib.rare._weighted_paths import ImportanceRun, design_of
+from fklib.variance import families, worth_a_look
 
-_WORKING_BYTES = 72  # Per path besides its state: weights, their statistics and two indices.
-
-
-def _has_dead(step: Step) -> bool:
-    return step.log_weights.item(step.log_weights.argmin()) == -np.inf
+_WORKING_BYTES = 80  # Per path besides its state: weights, indices and the result.
 
 
-class _IndependentPaths(Bootstrap):
-    """The bootstrap filter's pieces, without resampling."""
+class _Paths(FusedLoop):
+    """The filter's compiled loop, with no resampling. ``show`` sees each step, if it is given."""
 
-    def select(self, rng: Rng, old: Step) -> Selection:
-        """Drop the dead. The others keep their weights."""
-        living = np.flatnonzero(old.log_weights > -np.inf) if _has_dead(old) else None
-        log_weights = old.log_weights if living is None else old.log_weights[:, living]
-        return Selection(living, log_weights, old.chosen.log_scale)
+    def __init__(
+        self, x: Array, options: Options, n_steps: int, show: Callable[[Step], None] | None
+    ) -> None:
+        super().__init__(x, options, n_steps, None)
+        self._show, self._watcher, self._varies = show, int(bool(show)), True
+        self.killing_times = np.full(len(x), n_steps, np.int32)
+        self._figures = np.full((n_steps, 3), np.nan)
+        self._arrays = *self._arrays[:-3], self.killing_times[None], self._figures, self._figures
+        self.numbers[[f.THRESHOLD, f.LOOK]] = f.NEVER, worth_a_look(len(x))
+        self.counts[[f.SETTLER, f.FOUNDER]] = (
+            address_of(paths.settle, SETTLER),
+            self.counts[f.SETTLER],
+        )
+
+    def _watch(self, t: int, x: Array) -> None:
+        if self._show:
+            self._show(step_of(x, *self._arrays[:5]))
+
+    def tallies(self) -> Floats:
+        """Return the rows that an `ImportanceRun` keeps."""
+        (second, fourth, shape), n = self._figures.T, self.size
+        variance, dof = families.variance_of_spread(
+            1.0, second, fourth - second**2 / n, design_of(n)
+        )
+        ess, log_evidence = self.records[:2]
+        rows = np.array([log_evidence, np.sqrt(variance), ess, dof, shape]).T
+        rows[ess == 0] = -np.inf, np.nan, 0.0, 0.0, np.nan
+        return rows
 
 
 def _weigh_paths(
     model: FeynmanKac, rng: Rng, size: int, keep_paths: bool, collect: Collect
 ) -> ImportanceRun:
     """Move independent paths, and multiply their weights by the potentials."""
-    n_steps, paths, group = model.n_steps, [], start_collectors(collect)
-    tallies, killing_times = Tallies(n_steps, size), np.full(size, n_steps)
+    n_steps, kept, group = as_n_steps(model), [], start_collectors(collect)
 
-    def record(step: Step) -> None:
-        x = step.particles.states
-        if step.time == 0:
-            _require_room(size, n_steps, keep_paths, x.nbytes / size)
+    def show(step: Step) -> None:
+        if step.any_extinct:
+            name, x = calls.potential_name(model), step.particles.states
+            calls.require_log_values(step.log_weights, name, step.time, x)
         if keep_paths:
-            paths.append(x.copy())
+            kept.append(step.particles.states.copy())
         if group:
             group.add(step.generation(0, design_of(size)))
-        if _has_dead(step):
-            killing_times[step.particles.families[step.log_weights[0] == -np.inf]] = step.time
-        if not step.any_extinct:
-            tallies(step)
-        bar.update()
 
-    loop = ForwardLoop(rng)
-    algorithm = _IndependentPaths(model, check_options(model, n_particles=size))
-    with Bar(n_steps, "steps") as bar:
-        while loop.time + 1 < n_steps and not loop.advance(algorithm, [record]).any_extinct:
-            pass
-    alive = loop.step.log_weights[0] > -np.inf
+    x, watched = calls.sample_initial(model, rng, size), keep_paths or bool(group)
+    _require_room(size, n_steps, keep_paths, x.nbytes / size)
+    loop = _Paths(x, check_options(model, n_particles=size), n_steps, show if watched else None)
+    program = None if watched or useful_threads(size) > 1 else program_of(model)
+    last = loop.run(model, program, rng, n_steps)
+    alive = last.log_weights[0] > -np.inf
     return ImportanceRun(
-        loop.step.particles.states[alive],
-        loop.step.log_weights[0, alive],
-        killing_times,
-        _tallies=tallies.result(),
-        _paths=paths if keep_paths else None,
+        last.particles.states[alive],
+        last.log_weights[0, alive],
+        loop.killing_times.astype(np.intp),
+        _tallies=loop.tallies(),
+        _paths=kept if keep_paths else None,
         _found=group.result(),
     )
 
@@ -76,17 +91,15 @@ def _weigh_paths(
 def _require_room(size: int, n_steps: int, keep_paths: bool, state_bytes: float = 8) -> None:
     copies = 3 + 2 * n_steps * keep_paths
     advice = "use fewer and pool several runs" + (", or keep_paths=False" if keep_paths else "")
-    needed = size * (_WORKING_BYTES + copies * state_bytes) + 32 * n_steps
+    needed = size * (_WORKING_BYTES + copies * state_bytes) + 200 * n_steps
     require_memory(needed, f"n_particles={size:,} over {n_steps:,} steps", advice)
 
 
-def _checked(model: FeynmanKac, n_particles: int, keep_paths: bool) -> tuple[Model, int]:
+def _checked(model: FeynmanKac, n_particles: int, keep_paths: bool) -> int:
     require_methods(model, "model", "sample_initial", "sample_transition", "log_potential")
-    n_steps, keep_paths = as_n_steps(model), as_flag(keep_paths, "keep_paths")
-    plain = Model(model.sample_initial, model.sample_transition, model.log_potential, n_steps)
     size = as_count(n_particles, "n_particles")
-    _require_room(size, plain.n_steps, keep_paths)
-    return plain, size
+    _require_room(size, as_n_steps(model), as_flag(keep_paths, "keep_paths"))
+    return size
 
 
 def importance_sampling(
@@ -137,8 +150,8 @@ def importance_sampling(
     """
     if proposal is not None:
         model = change_of_measure(model, proposal)
-    plain, size = _checked(model, n_particles, keep_paths)
-    return _weigh_paths(plain, quick_rng(seed, "independent paths"), size, keep_paths, collect)
+    size = _checked(model, n_particles, keep_paths)
+    return _weigh_paths(model, quick_rng(seed, "independent paths"), size, keep_paths, collect)
 
 
 @trusted
@@ -176,7 +189,9 @@ def simulate_killing(
     >>> abs(alive.value - 0.3658522) < 4 * alive.std_error < 0.02
     True
     """
-    plain, size = _checked(model, n_particles, keep_paths)
+    size = _checked(model, n_particles, keep_paths)
     rng = quick_rng(seed, "killing")
-    tossed = replace(plain, log_potential=partial(_toss, plain, rng))
+    tossed = Model(
+        model.sample_initial, model.sample_transition, partial(_toss, model, rng), model.n_steps
+    )
     return _weigh_paths(tossed, rng, size, keep_paths, None)

@@ -1,6 +1,5 @@
 """What a run of independent weighted paths returns."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,54 +14,13 @@ from fklib.collector import WatchedRun
 from fklib.errors import InputError
 from fklib.estimate import HEAVY_TAIL, Estimate, tied
 from fklib.exact import as_time
-from fklib.filtering import Step
-from fklib.kernels.genealogy import tail_of
 from fklib.kernels.weights import from_log
-from fklib.variance import Diagnostics, families, worth_a_look
-
-# For each time: the log evidence, its error, the ESS, the degrees of freedom, the tail's shape.
-_NO_PATHS = -math.inf, math.nan, 0.0, 0.0, math.nan
-_BATCH = 2**13
+from fklib.variance import Diagnostics, families
 
 
 def design_of(n_paths: int) -> families.Design:
     """Describe a run: each path is a family of its own."""
     return families.Design("independent paths", n_paths)
-
-
-class Tallies:
-    """The collector of those figures. It works out the errors of several times at once."""
-
-    def __init__(self, n_steps: int, n_paths: int) -> None:
-        self._rows, self._design = np.tile(_NO_PATHS, (n_steps, 1)), design_of(n_paths)
-        self._waiting: list[Floats] = []  # The weights of the last few times.
-        self._length, self._look = 0, worth_a_look(n_paths)
-
-    def __call__(self, step: Step) -> None:
-        """Take in a time at which some paths are alive."""
-        weights, ess, row = (
-            step.weights.normalised(),
-            step.weights.ess.item(),
-            self._rows[step.time],
-        )
-        if self._waiting and (
-            len(weights) != len(self._waiting[0]) or len(weights) * len(self._waiting) > _BATCH
-        ):
-            self.result()
-        self._waiting.append(weights)
-        row[0], row[2], self._length = step.log_evidence.item(), ess, step.time + 1
-        if ess < self._look:
-            row[4] = tail_of(step.weights.scaled[0], 1.0)[0]
-
-    def result(self) -> Floats:
-        """Return a row for each time."""
-        if self._waiting:
-            rows = self._rows[self._length - len(self._waiting) : self._length]
-            relative, rows[:, 3] = families.variance_of_total(
-                np.array(self._waiting).T, self._design
-            )
-            rows[:, 1], self._waiting = np.sqrt(relative), []
-        return self._rows
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,7 +50,8 @@ class ImportanceRun(WatchedRun):
     particles: Array
     log_weights: Floats
     killing_times: Indices
-    _tallies: Floats = field(kw_only=True)  # One row of `Tallies` per time, to the model's last.
+    # For each time: the log evidence, its error, the ESS, the degrees of freedom, the tail's shape.
+    _tallies: Floats = field(kw_only=True)
     _paths: list[Array] | None = field(kw_only=True)
 
     _columns_by_time = ("ess", "log_evidence_by_time")

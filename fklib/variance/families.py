@@ -188,10 +188,20 @@ def variance_of_total(
     else:
         squares = weighted(np.square(sums - np.multiply.outer(shares, whole)), 1 / (n * shares))
         absent = 0
-    lost, factor = np.square(whole / n), design.pair_factor
+    lost = np.square(whole / n)
     spread = squares.sum(axis=0) + absent * lost
     noise = np.square(squares - spread / n).sum(axis=0) + absent * np.square(lost - spread / n)
-    spread = np.where(spread > n * _ROUNDING**2 * lost, spread, 0.0)
+    return variance_of_spread(whole, spread, noise, design)
+
+
+def variance_of_spread(
+    whole: Floats | float, spread: Floats, noise: Floats, design: Design
+) -> tuple[Floats, Floats]:
+    """Do the same, given the sum of the families' squared deviations, and that of theirs."""
+    spread, factor = (
+        np.where(spread * design.n_eves > (_ROUNDING * whole) ** 2, spread, 0.0),
+        design.pair_factor,
+    )
     variance = factor * spread - whole**2 * math.expm1(min(design.merging, 300))
     dof = 2 * np.square(variance / factor) / np.maximum(noise, 1e-200)
     return variance, np.where(variance == 0, np.inf, dof)

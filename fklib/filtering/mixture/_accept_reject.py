@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -12,19 +13,22 @@ from fklib.collector import Collect
 from fklib.errors import InputError, LimitError
 from fklib.estimate import Estimate
 from fklib.filtering._options import check_options
+from fklib.filtering.mixture._fused import Plan
 from fklib.filtering.mixture._sample import Draw, LogAuxiliary, MixtureRun, Sampling
 from fklib.filtering.mixture.rejection import (
     MAX_PROPOSALS,
     LogBound,
     Mixture,
     accept_reject,
+    largest_batch,
     potential_bound,
 )
+from fklib.kernels.alias import rate_to_expect
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac
 from fklib.variance import log_pair_factor
 
-_SPARE = 300
+_rate_to_expect = rate_to_expect.py_func  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,23 +58,23 @@ class AcceptRejectRun(MixtureRun):
         return super()._rows() | {"lowest acceptance rate": lowest}
 
 
-def _independent(rng: Rng, mixture: Mixture, size: int) -> tuple[Draw, float]:
+def _independent(rng: Rng, mixture: Mixture, size: int) -> Draw:
     # Among the proposals before one more success, the fraction that passed is unbiased for the
     # acceptance rate. Stopping at the last success that is kept would overestimate it.
     x, parents, n = accept_reject(rng, mixture, size + 1)
     n -= 1
     log_ratio, flat = mixture.log_mean_ceiling + math.log(size / n), mixture.all_certain
     flat = flat and mixture.uniform
-    return Draw(x[:-1], parents[:-1], log_ratio, log_pair_factor(n), flat, n, size), size / n
+    return Draw(x[:-1], parents[:-1], log_ratio, log_pair_factor(n), flat, n, size, rate=size / n)
 
 
-def _balanced(rng: Rng, mixture: Mixture, size: int) -> tuple[Draw, float]:
+def _balanced(rng: Rng, mixture: Mixture, size: int) -> Draw:
     x, parents, n = accept_reject(rng, mixture, size, balanced=True)
     kept, rate = rng.choice(len(x), size, replace=False), len(x) / n
     log_ratio = mixture.log_mean_ceiling + math.log(rate)
     pairs = log_pair_factor(size) - log_pair_factor(len(x))  # Drawn without replacement.
     flat = mixture.all_certain and mixture.uniform
-    return Draw(x[kept], parents[kept], log_ratio, pairs, flat, n, size, "balanced"), rate
+    return Draw(x[kept], parents[kept], log_ratio, pairs, flat, n, size, "balanced", rate=rate)
 
 
 def accept_reject_filter(
@@ -164,24 +168,32 @@ def accept_reject_filter(
         raise InputError(f"max_proposals={cap:,} must exceed n_particles={options.largest:,}")
     require_callable(log_auxiliary, "log_auxiliary", optional=True)
     balanced = as_flag(balanced, "balanced")
-    rng, rates = quick_rng(seed, "accept-reject"), list[float]()
+    rng, rate = quick_rng(seed, "accept-reject"), 1.0
 
-    def draw(t: int, x_prev: Array | None, size: int) -> Draw:
-        # A second batch costs as much as a few hundred proposals to spare.
-        rate = 1 / min(1 / max([1e-3, *rates[-1:]]) + _SPARE / size, 8) if t else 1.0
+    def draw(
+        t: int, x_prev: Array | None, size: int, so_far: tuple[int, int, bool] = (0, 0, True)
+    ) -> Draw:
+        nonlocal rate
+        expected = _rate_to_expect(rate, size) if t else 1.0
         mixture = Mixture(
-            model, t, x_prev, bound, cap, log_auxiliary=log_auxiliary, expected_rate=rate
+            model, t, x_prev, bound, cap, log_auxiliary=log_auxiliary, expected_rate=expected
         )
+        mixture.n_proposed, mixture.n_accepted, mixture.all_killed = so_far
         try:
-            new, rate = (_balanced if balanced and t else _independent)(rng, mixture, size)
+            new = (_balanced if balanced and t else _independent)(rng, mixture, size)
         except LimitError:
             if not mixture.all_killed:
                 raise
             parents = np.arange(size) % mixture.size
             x, _ = mixture.trial(rng, parents)
             n = max(mixture.n_proposed, size)
-            new, rate = Draw(x.copy(), parents, -math.inf, 0.0, False, n, 0.0), 0.0
-        rates.append(rate)
+            new = Draw(x.copy(), parents, -math.inf, 0.0, False, n, 0.0, rate=0.0)
+        rate = new.rate
         return new if t else new._replace(parents=np.arange(size))
 
-    return Sampling(options, "accept-reject", draw).run(model, rng, AcceptRejectRun, _rates=rates)
+    plan = None
+    if bound.constant is not None and log_auxiliary is None and not balanced:
+        plan = Plan(
+            partial(largest_batch, options.largest), bound.constant, min(cap, 2**62), bound.enforce
+        )
+    return Sampling(model, options, "accept-reject", draw).run(rng, AcceptRejectRun, plan)

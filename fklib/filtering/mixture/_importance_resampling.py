@@ -14,6 +14,7 @@ from fklib._core.types import Array, Indices, Resampling, Rng, Seed, StateFuncti
 from fklib.collector import Collect
 from fklib.errors import InputError
 from fklib.filtering._options import check_options
+from fklib.filtering.mixture._fused import Plan
 from fklib.filtering.mixture._sample import (
     Draw,
     LogAuxiliary,
@@ -23,6 +24,7 @@ from fklib.filtering.mixture._sample import (
     propose,
 )
 from fklib.kernels.arrays import take
+from fklib.kernels.blocks import BLOCK
 from fklib.kernels.generator import quick_rng
 from fklib.kernels.weights import from_log
 from fklib.model import FeynmanKac
@@ -186,4 +188,8 @@ def importance_resampling_filter(
         balanced,
         options.scheme,
     )
-    return Sampling(options, "importance", draw).run(model, draw.rng, ImportanceResamplingRun)
+    n, plan = n_proposals or options.largest, None
+    is_even = balanced and log_auxiliary is None and n % options.largest == 0
+    if is_even and options.scheme.selectors and n <= BLOCK:
+        plan = Plan(lambda _: n)
+    return Sampling(model, options, "importance", draw).run(draw.rng, ImportanceResamplingRun, plan)

@@ -7,6 +7,7 @@ what his two families share: proposing from a component, and entering the sample
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +19,14 @@ from fklib._core.particles import Particles
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import InputError
 from fklib.filtering._filter_run import FilterRun
+from fklib.filtering._fused import program_of
 from fklib.filtering._loop import Selection, Step
 from fklib.filtering._options import Options, count_steps
 from fklib.filtering._runs import Runs
+from fklib.filtering.mixture._fused import MixtureLoop, Plan
 from fklib.kernels.arrays import take
+from fklib.kernels.blocks import BLOCK
+from fklib.kernels.mixture import FLAT, N_PROPOSALS, RATE
 from fklib.kernels.weights import Weights, from_log
 from fklib.model import FeynmanKac
 from fklib.variance import Design, Generation, log_pair_factor
@@ -41,6 +46,7 @@ class Draw(NamedTuple):
     ess: float
     unproved: str | None = None  # The scheme, if this step used one that voids the proof.
     weights: Weights | None = None  # Of the proposals, if they had any.
+    rate: float = math.nan  # Of acceptance.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,9 +101,12 @@ class Sampling:
 
     generation, n_runs = _Sample, 1
 
-    def __init__(self, options: Options, name: str, draw: Callable[[int, Any, int], Draw]) -> None:
-        self.options, self._draw, self._n_proposals = options, draw, list[int]()
+    def __init__(
+        self, model: FeynmanKac, options: Options, name: str, draw: Callable[..., Draw]
+    ) -> None:
+        self.model, self.options, self._draw = model, options, draw
         self._method = f"Eve indices (Lee and Whiteley's argument, for {name} sampling)"
+        self._notes: list[tuple[float, float, bool]] = []  # As in `fklib.kernels.mixture`.
         self._flat = True
         self._equal: tuple[Floats, Weights] | None = None
 
@@ -105,10 +114,10 @@ class Sampling:
         """Offer every particle as a parent."""
         return Selection(None, None, old.log_evidence)
 
-    def propagate(self, rng: Rng, t: int, parents: Any, chosen: Any) -> Step:
+    def propagate(self, rng: Rng, t: int, parents: Any, chosen: Any, *so_far: object) -> Step:
         """Draw the sample of time t."""
         size = self.options.size_at(t)
-        new = self._draw(t, read_only(parents.states) if t else None, size)
+        new = self._draw(t, read_only(parents.states) if t else None, size, *so_far)
         merging, log_evidence = new.log_pair_factor, np.array([new.log_ratio])
         if t:
             particles = Particles(new.particles, take(parents.families, new.parents), new.parents)
@@ -117,7 +126,7 @@ class Sampling:
             _, first_copy, label = np.unique(new.parents, return_index=True, return_inverse=True)
             particles = Particles(new.particles, first_copy[label])
             merging -= log_pair_factor(size)
-        self._n_proposals.append(new.n_proposals)
+        self._notes.append((new.n_proposals, new.rate, new.flat))
         self._flat &= new.flat
         if new.unproved:
             self._method = f"Eve indices under {new.unproved} sampling (calibrated, not proved)"
@@ -133,9 +142,26 @@ class Sampling:
         """Rule out the estimators that assume the bootstrap filter's steps."""
         return design._replace(method=self._method, unbiased=False, constant=self._flat)
 
-    def run(self, model: FeynmanKac, rng: Rng, kind: Any, **lists: list[float]) -> Any:
-        """Take every step. ``lists``, which the draws fill, become further fields of the result."""
-        self.model = model
-        runs = Runs(self, rng, count_steps(model, self.options)).finish()
-        fields: Any = {name: np.array(values) for name, values in lists.items()}
-        return runs.result(kind=kind, n_proposals=np.array(self._n_proposals), **fields)
+    def run(self, rng: Rng, kind: Any, plan: Plan | None) -> Any:
+        """Take every step: in compiled code, if there is a plan and no collector needs Python."""
+        options = self.options
+        runs = Runs(self, rng, count_steps(self.model, options))
+        is_plain = not (options.needs_python or options.keep_history) and options.lag is None
+        if plan and is_plain and options.n_particles == options.largest <= BLOCK:
+            notes = self._run_fused(runs, plan)
+        else:
+            runs.finish()
+            notes = np.transpose(self._notes)
+        fields = {"_rates": notes[RATE]} if "_rates" in kind.__dataclass_fields__ else {}
+        return runs.result(kind=kind, n_proposals=notes[N_PROPOSALS].astype(np.intp), **fields)
+
+    def _run_fused(self, runs: Runs, plan: Plan) -> Floats:
+        def give_up(old: Step, so_far: object) -> Step:
+            return self.propagate(rng, old.time + 1, old.particles, self.select(rng, old), so_far)
+
+        first = self.propagate(rng := runs.rng, 0, None, None)
+        make = partial(MixtureLoop, first, self._notes[0][RATE], plan, give_up)
+        notes = runs.finish_fused(make, program_of(self.model)).notes[:, : runs.time + 1]
+        notes[:, [0, -1][: len(self._notes)]] = np.transpose(self._notes)
+        self._flat = bool(notes[FLAT].all())
+        return notes

@@ -14,7 +14,7 @@ from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.errors import InputError, LimitError
 from fklib.filtering.mixture._sample import LogAuxiliary, log_auxiliary_weights, propose
 from fklib.kernels import selection
-from fklib.kernels.alias import AliasTable, judge
+from fklib.kernels.alias import AliasTable, batch_for, draw_evenly, judge
 from fklib.kernels.jit import operand
 from fklib.kernels.random import draw_key
 from fklib.kernels.weights import Weights, from_log
@@ -24,6 +24,12 @@ LogBound = float | Callable[[int, Any], Any]
 
 MAX_PROPOSALS = 10**8
 _BATCH_BYTES = 2**19  # Of proposed states at a time, unless there are more particles than that.
+_batch_for = batch_for.py_func  # type: ignore[attr-defined]
+
+
+def largest_batch(size: int, state_bytes: float) -> int:
+    """Return the most proposals to make at once."""
+    return max(size, int(_BATCH_BYTES / (state_bytes or 1)), 1)
 
 
 class Bound:
@@ -40,6 +46,7 @@ class Bound:
                 f"add one, or pass {name}= a number or a function"
             )
         self._given = given if callable(given) else as_number(given, name)
+        self.constant = None if callable(self._given) else self._given
 
     def at(self, t: int, x: Array | None) -> Floats:
         """Return one bound for each state of x, or a single one if there are no states yet."""
@@ -122,7 +129,8 @@ class Mixture:
     def independent_indices(self, rng: Rng, n: int) -> Indices:
         """Draw n independent indices from tau, in the order drawn."""
         if self.uniform:
-            return (rng.random(n) * self.size).astype(np.intp)
+            draw_evenly(draw_key(rng), self.size, drawn := np.empty(n, np.intp))
+            return drawn
         return self._table.draw(rng, n)
 
     def balanced_indices(self, rng: Rng, n_rounds: int) -> Indices:
@@ -150,18 +158,15 @@ class Mixture:
         """Choose how many proposals to make next. Stop as soon as the cap is out of reach."""
         accepted, proposed = self.n_accepted, self.n_proposed
         left = self._max_proposals - proposed
-        # Twelve successes can hide behind none once in 160,000 times.
-        best_rate = min(1.0, (accepted + 5 * math.sqrt(accepted) + 12) / max(proposed, 1))
-        if wanted > best_rate * left or self.log_mean_ceiling == -math.inf:
+        enough = _batch_for(wanted, accepted, proposed, left, self._expected_rate)
+        if not enough or self.log_mean_ceiling == -math.inf:
             raise LimitError(
                 f"the acceptance rate at step {self._t} is too low: {accepted:,} of {proposed:,} "
                 f"proposals passed, so {wanted:,} more cannot be had within max_proposals="
                 f"{self._max_proposals:,}. Use a tighter bound or a better proposal, raise "
                 "max_proposals, or use an algorithm without rejection"
             )
-        rate = (accepted + 1) / (proposed + 1) if proposed else self._expected_rate
-        enough = math.ceil((wanted + 3 * math.sqrt(wanted * (1 - rate))) / rate)
-        return min(enough, left, max(self.size, int(_BATCH_BYTES / (self._state_bytes or 1)), 1))
+        return min(enough, largest_batch(self.size, self._state_bytes))
 
 
 def accept_reject(
