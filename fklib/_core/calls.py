@@ -164,6 +164,15 @@ def draw(
     return result
 
 
+def draw_from(
+    function: Callable[..., object], name: str, t: int, rng: Rng, x: Array, *between: object
+) -> Array:
+    """Do as `draw`, by a short way at the times when there is nothing to look for."""
+    if t in slips.TIMES or x.dtype.kind in "OV":
+        return draw(function, name, t, rng, x, *between)
+    return call(function, name, t, rng, *between, x.copy(), owned=True)
+
+
 def may_overflow(chain: Any, x: Array) -> bool:
     """Tell whether states need watching. The records of the built-in transport models do not."""
     return not (x.dtype.names and is_trusted(chain.sample_transition))
@@ -299,8 +308,9 @@ def per_particle(
 
 def require_log_values(values: Floats, name: str, t: int | None, x: Array | None = None) -> None:
     """Refuse NaN and +inf among logarithms. -inf is the logarithm of zero, and is allowed."""
-    bad = ~(values < np.inf).ravel()
-    if bad.any():
+    if 0 < values.size <= _SHORT and values.item(values.argmax()) < math.inf:  # It finds a NaN too.
+        return
+    if (bad := ~(values < np.inf).ravel()).any():
         kind = "NaN" if np.isnan(values.flat[bad.argmax()]) else "+inf"
         raise fault(
             name,
@@ -344,7 +354,7 @@ def weigher(model: Any) -> Callable[[int, Any, Array], Floats]:
 
 def log_potential(model: Any, t: int, x_prev: Array | None, x: Array) -> Floats:
     """Evaluate log G_t."""
-    values = unchecked_potential(model.log_potential, t, x_prev, x)
+    values = weigher(model)(t, x_prev, x)
     require_log_values(values, potential_name(model), t, x)
     return values
 

@@ -18,6 +18,7 @@ _DESCRIBES = {
     "time_homogeneous": _MOVE,
     "potential_uses_previous": ("log_potential",),
     "_program": (*_CHAIN, *_POTENTIAL, "killed"),
+    "_simulate": ("sample_transition", "sample_observation"),
     "finite": (*_CHAIN, *_POTENTIAL),
 }
 _METHODS = frozenset(method for methods in _DESCRIBES.values() for method in methods)

@@ -44,13 +44,17 @@ _FIXED = "makes the same draws at every call: use the argument rng, and not a ge
 MIXES = "gives one particle a value that depends on the others: is an axis=1 missing?"
 
 
-_fit = threading.local()
+class _Fit(threading.local):
+    excused = False
+
+
+_fit = _Fit()
 
 
 @contextmanager
 def excused(applies: bool = True) -> Iterator[None]:
     """Examine nothing inside: a fit's later models have the code of its first ones."""
-    before, _fit.excused = getattr(_fit, "excused", False), applies
+    before, _fit.excused = _fit.excused, applies
     try:
         yield
     finally:
@@ -59,7 +63,7 @@ def excused(applies: bool = True) -> Iterator[None]:
 
 def due_times() -> frozenset[int]:
     """Return the times at which the calls of a run that starts now may be examined."""
-    return frozenset() if getattr(_fit, "excused", False) else TIMES
+    return frozenset() if _fit.excused else TIMES
 
 
 def _is_new_code(function: object, *occasion: object, note: bool) -> bool:
@@ -77,7 +81,7 @@ def _is_new_code(function: object, *occasion: object, note: bool) -> bool:
 
 def is_new(function: object, name: str, t: int | None = None, *, note: bool = True) -> bool:
     """Tell whether a function has yet to be examined, early or at this later time."""
-    if getattr(_fit, "excused", False):
+    if _fit.excused:
         return False
     if t is not None and t >= EARLY:
         return _is_new_code(function, name, int(t).bit_length(), note=note)

@@ -60,6 +60,8 @@ def as_caveat(text: str | None) -> Caveat | None:
 
 def joined(*caveats: str | None) -> Caveat | None:
     """Make one caveat of all that are not None."""
+    if not any(caveats):
+        return None
     found = [each for each in map(as_caveat, dict.fromkeys(caveats)) if each]
     if len(found) < 2:
         return next(iter(found), None)
@@ -74,7 +76,7 @@ def _kinds_of(caveats: Iterable[str]) -> frozenset[str]:
 def of_entries(entries: object) -> Caveat | None:
     """Sum up an array of caveats, one for each entry of an estimate."""
     each = np.asarray(entries, object)
-    doubtful = np.flatnonzero(each)
+    doubtful = each.ravel().nonzero()[0]
     if not doubtful.size or each.size == 1:
         return as_caveat(each.item()) if doubtful.size else None
     index = ", ".join(map(str, np.unravel_index(doubtful[0], each.shape)))

@@ -91,9 +91,12 @@ def stack(estimates: Sequence[Estimate]) -> Estimate:
     )
 
 
-def _frozen(values: ArrayLike) -> float | Floats:
-    array = np.array(values, np.float64)
-    array.setflags(write=False)
+def _frozen(values: ArrayLike, name: str = "value") -> float | Floats:
+    if isinstance(values, float):
+        return float(values)
+    is_plain = type(values) is np.ndarray and values.dtype == np.float64
+    array = np.array(values if is_plain else as_floats(values, name), np.float64)
+    array.setflags(False)  # type: ignore[call-arg]  # The keyword doubles the cost.
     return array if array.ndim else float(array)
 
 
@@ -166,18 +169,19 @@ class Estimate(Report):
     def __post_init__(self) -> None:
         if type(self.caveat) is str:
             object.__setattr__(self, "caveat", Caveat(self.caveat))
-        numbers = self.value, self.std_error, self.dof
-        if all(type(number) is float for number in numbers) and not self.std_error < 0:
+        if (
+            type(self.value) is type(self.std_error) is type(self.dof) is float
+            and not self.std_error < 0
+        ):
             return  # A filter of 200 particles would feel the checks below.
+        own = vars(self)
         for name in ("value", "std_error", "dof"):
-            given = getattr(self, name)
-            number = float(given) if isinstance(given, float) else _frozen(as_floats(given, name))
-            object.__setattr__(self, name, number)
-        if np.shape(self.std_error) != np.shape(self.value):
+            own[name] = _frozen(own[name], name)
+        if getattr(self.std_error, "shape", ()) != getattr(self.value, "shape", ()):
             raise InputError(
                 f"std_error has shape {np.shape(self.std_error)}, value {np.shape(self.value)}"
             )
-        if np.any(self.std_error < 0):
+        if np.count_nonzero(self.std_error < 0):
             raise InputError("std_error must not be negative")
 
     def __setstate__(self, state: dict[str, object]) -> None:

@@ -29,8 +29,10 @@ def can_observe(model: object) -> bool:
 
 def observe(model: Any, rng: Rng, t: int, x: Array) -> Array:
     """Simulate an observation of each state."""
-    y = calls.draw(model.sample_observation, "sample_observation", t, rng, x, t)
-    return calls.as_states(y, "sample_observation", t, len(x)).copy()
+    name = "sample_observation"
+    return calls.as_states(
+        calls.draw_from(model.sample_observation, name, t, rng, x, t), name, t, len(x)
+    ).copy()
 
 
 def simulated_data(model: StateSpaceModel, count: int, seed: Seed) -> Array:

@@ -9,8 +9,8 @@ import copy
 import math
 import operator
 import threading
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -25,7 +25,9 @@ from fklib.model import UNEVEN, Data, StateSpaceModel
 
 _MOST_NUMBERS = 2**18  # Of past observations, so that a film is not kept for a thousand frames.
 _LOCKS = [threading.RLock() for _ in range(61)]  # Filters on several threads may share a model.
-_Loan = tuple[dict[str, Any], Mapping[str, Any]]  # An object's attributes, and what to put there.
+_Loan = tuple[dict[str, Any], str, object]  # An object's attributes, a name, and what to put there.
+_ABSENT = object()
+_T = TypeVar("_T")
 _NO_TIMES = np.empty(0)
 _Run = TypeVar("_Run", bound=FilterRun)
 
@@ -218,33 +220,36 @@ class Feed:
         loans: list[_Loan] = []
         for chain in self._holders:
             if isinstance(own := getattr(chain, "data", None), Data):
-                loans.append((vars(own), shown))
+                loans += [(vars(own), *item) for item in shown.items()]
                 if hasattr(chain, "_code"):
-                    loans.append((vars(chain), vars(chain.with_data(step)) | {"y": y, "data": own}))
+                    twin = vars(chain.with_data(step)) | {"y": y, "data": own}
+                    loans += [(vars(chain), *item) for item in twin.items()]
         return loans
 
-    @contextmanager
-    def lent(self, t: int, value: Any, step: Data | None) -> Iterator[None]:
-        """Let the model hold the observation of time t, which is kept if nothing is raised."""
+    def lend(self, t: int, value: Any, step: Data | None, advance: Callable[[], _T]) -> _T:
+        """Let the model hold the observation of time t, which is kept unless ``advance`` raises."""
         rows, first = self._with(t, value)
         known, times = rows[: t + 1 - first], self._times
-        known.setflags(write=False)
+        known.setflags(False)  # type: ignore[call-arg]  # The keyword doubles the cost.
         y = Recent(known, first) if first else known
-        loans: list[_Loan] = [(vars(chain), {"y": y}) for chain in self._holders]
-        loans += [(vars(chain), {"n_steps": t + 1}) for chain in self._counters]
+        loans: list[_Loan] = [(vars(chain), "y", y) for chain in self._holders]
+        for chain in self._counters:
+            loans.append((vars(chain), "n_steps", t + 1))
         if step is not None:
             times = np.concatenate([times[-max(self._keep or t, 2) :], step.times])
             loans += self._in_real_time(t, step, y, times)
-        owned = [{name: own[name] for name in loan if name in own} for own, loan in loans]
+        owned = []
         try:
-            for own, loan in loans:
-                own.update(loan)
-            yield
+            for own, name, lent in loans:
+                owned.append((own, name, own.get(name, _ABSENT)))
+                own[name] = lent
+            result = advance()
         finally:
-            for (own, loan), before in zip(loans, owned, strict=True):
-                own.update(before)
-                for name in loan.keys() - before.keys():
-                    own.pop(name, None)
+            for own, name, before in reversed(owned):
+                own[name] = before
+                if before is _ABSENT:
+                    del own[name]
         self._rows, self._first, self._length = rows, first, t + 1
         self.shape = self.shape if value is None else value.shape
         self.last, self._times = None if step is None else LastTime(step), times
+        return result

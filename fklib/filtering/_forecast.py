@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fklib._core import calls
+from fklib._core.inheritance import current
 from fklib._core.inputs import as_count, require_methods
 from fklib._core.memory import require_memory
 from fklib._core.report import Report
@@ -21,6 +22,7 @@ from fklib.kernels.generator import quick_rng
 from fklib.model import Data, FeynmanKac, MarkovChain, StateSpaceModel
 from fklib.variance import Generation
 
+_AT_ONCE = 2**16  # States that a compiled model simulates in one call, deaf to Ctrl-C.
 _FUTURES = 10  # For each draw of the parameters.
 _FAN = 0.025, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.975
 
@@ -111,6 +113,12 @@ def _futures(model: Any, x: Array, steps: range, rng: Rng) -> tuple[Array, Array
     for t in steps:
         states.append((x := move(t, x)).copy())
         seen += [observe(model, rng, t, x)] if observable else []
+        if t == steps.start and len(x) * len(steps) <= _AT_ONCE and current(model, "_simulate"):
+            paths, before = x[None].repeat(len(steps), 0), rng.bit_generator.state
+            observed = seen[0][None].repeat(len(steps), 0) if observable else None
+            if model._simulate(rng, steps[1:], paths, observed):
+                return paths, observed
+            rng.bit_generator.state = before
     return np.stack(states), np.stack(seen) if observable else None
 
 
@@ -203,7 +211,7 @@ def forecast(
     summaries, labels = {}, Labels.of(ahead)
     for name, g, paths in ("states", f, states), ("observations", None, observed):
         if paths is not None and (g is not None or paths.dtype.kind in "fiub"):
-            if g is not None or not np.isfinite(paths).all():
+            if g is not None or np.count_nonzero(np.isfinite(paths)) < paths.size:
                 values = np.stack(
                     [calls.integrand(g, x, t) for t, x in zip(steps, paths, strict=True)]
                 )

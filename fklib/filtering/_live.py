@@ -33,6 +33,7 @@ from fklib.kernels.generator import quick_rng
 from fklib.kernels.program import Program
 from fklib.model import FeynmanKac
 
+_Way = tuple[Program, Floats] | tuple[None, None]  # How compiled code took a step, if it did.
 _KEPT = 1000
 _MOST_PACKED = 2**17  # Particles. Beyond that Python's share is small, and memory matters more.
 
@@ -219,15 +220,20 @@ class ParticleFilter:
         self._calendar = self._calendar or Calendar(Labels.of(self._model))
         value, columns = feed.convert(y)
         step = feed.following(value, time, covariates)
-        self._row = self._ticker = program = None
-        with feed.lent(t, value, step):
+        self._row = self._ticker = None
+
+        def advance() -> _Way:
             if hasattr(self._model, "_looks_ahead"):
                 self._advance_twice()
             elif program := self._plain_program(value, step is not None):
                 row = np.full(program.data.shape[1], np.nan if value is None else value)
                 self._advance(program, row)
+                return program, row
             else:
                 self._advance()
+            return None, None
+
+        program, row = feed.lend(t, value, step, advance)
         feed.columns = columns
         if step is not None:
             self._calendar = self._calendar.with_time(step.index[0], feed.last, self._keep)

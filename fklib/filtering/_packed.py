@@ -252,26 +252,21 @@ class Packed:
         x = now.step().particles.states if now.x is None else now.x
         t, x_prev, (log, row) = now.time + 1, None, self._room(now)
         state = np.empty(now.state.size - (2 * x.size if now.x is None else 0))
-        live.inherit(now.state, state)
-        *arrays, maps, levels, readings, _ = live.parts(state)
-        line, tree = log.rows[row], (maps, levels, readings)
-        line[: live.N_RECORDS], arrays[0][f.FIRST] = 0.0, t
-        run = *arrays, line[: live.N_RECORDS].reshape(-1, 1), *tree
+        half, line, parents = live.half_step_address(), log.rows[row], np.empty(self._size, np.intp)
+        live.select(half, draw_key(rng) if t else 0, now.state, state, line, parents)
         if t:
-            f.settle_and_select(False, True, draw_key(rng), *run)
-            x_prev = x.take(arrays[4][f.ANCESTORS, : self._size], 0)
-            x = calls.sample_transition(model, rng, t, x_prev, spare=self.algorithm.spares_parents)
-            x = x.copy()  # The model may reuse its array.
-        log_g = calls.unchecked_potential(model.log_potential, t, x_prev, x)
-        arrays[2][f.LOG_WEIGHTS, : self._size] = log_g
-        if status := f.settle_and_select(True, False, 0, *run):
+            x_prev, spare = x.take(parents, 0), self.algorithm.spares_parents
+            x = calls.mover(model, rng, spare=spare)(t, x_prev).copy()  # It may reuse its array.
+        log_g = np.array(calls.weigher(model)(t, x_prev, x))
+        if status := live.settle(half, log_g, state, line):
             calls.require_log_values(log_g, calls.potential_name(model), t, x)
         like = now.like
         if self._summarises:
             if x.shape[1:] != like.shape[1:]:
                 raise ModelError(f"the values to summarise changed shape at step {t}")
             values, summary = np.array(x, np.float64).reshape(-1), line[None, live.N_RECORDS :]
-            f.watch(values, 1, *arrays[:5], *tree, self._levels, summary, _NO_ROWS)
+            run = live.parts(state)
+            f.watch(values, 1, *run[:5], *run[6:9], self._levels, summary, _NO_ROWS)
         if (x.dtype, x.shape[1:]) != (like.dtype, like.shape[1:]):
             like = x[:0].copy()
         self._commit(Moment(t, state, x, like, log, now.troubles), status, vet, always)

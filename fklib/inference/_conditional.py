@@ -13,15 +13,14 @@ from fklib.filtering import program_of
 from fklib.kernels import conditional, selection
 from fklib.kernels.addresses import SELECTOR, address_of
 from fklib.kernels.blocks import BLOCK
-from fklib.kernels.jit import operand
-from fklib.kernels.program import NOTHING, words
+from fklib.kernels.program import words
 from fklib.kernels.random import draw_key, draw_keys
 from fklib.model import FeynmanKac, is_time_homogeneous, uses_previous
 
 
-def _log_move(model: Any, t: int, x_prev: Array, x: Array) -> Floats:
+def _log_move(model: Any, t: int, x_prev: Array, x: Array, due: frozenset[int]) -> Floats:
     name = "log_transition_density"
-    if t not in slips.due_times() and not x.dtype.names:
+    if t not in due and not x.dtype.names:
         values = calls.call(
             model.log_transition_density, name, t, t, x_prev.copy(), x.copy(), owned=True
         )
@@ -45,7 +44,7 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
     )
     selector, log_g = (
         address_of(pick, SELECTOR),
-        operand(calls.log_potential(model, 0, None, first)),
+        calls.log_potential(model, 0, None, first).copy(),
     )
     if path is not None and program and program.density and size <= BLOCK:
         new = path.copy()
@@ -55,15 +54,15 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
         if (index := conditional.conditional_filter(keys, *code, words(first), log_g, rows)) >= 0:
             return new, index  # Otherwise the loop in Python finds what is wrong.
     n_steps, weigh, looks_back = model.n_steps, calls.weigher(model), uses_previous(model)
-    move = calls.mover(model, rng, spare=not looks_back)
+    move, due = calls.mover(model, rng, spare=not looks_back), slips.due_times()
     states, links, x = [first], np.empty((n_steps, size), np.intp), first
     for t in range(1, n_steps + 1):
         parents = links[t] if t < n_steps else links[0, :1]
-        key, last_key, odds = draw_key(rng), 0, NOTHING
+        key, last_key, odds = draw_key(rng), 0, log_g[:0]
         if path is not None and t < n_steps:  # The path's parent, by the density of its next state.
             ahead, last_key = path[t : t + 1].repeat(size, axis=0), draw_key(rng)
-            odds = _log_move(model, t, x, ahead)
-            odds = operand(odds + calls.log_potential(model, t, x, ahead) if looks_back else odds)
+            odds = _log_move(model, t, x, ahead, due)
+            odds = odds + calls.log_potential(model, t, x, ahead) if looks_back else odds.copy()
         if not conditional.choose_parents(key, last_key, selector, log_g, odds, parents):
             calls.require_log_values(log_g, calls.potential_name(model), t - 1, x)
             if log_g.max() == -math.inf:
@@ -76,7 +75,7 @@ def draw_path(model: FeynmanKac, first: Array, path: Array | None, rng: Rng) -> 
             x_prev = x.take(parents, 0)
             x = move(t, x_prev).copy()
             states.append(x if path is None else (x := put(x, slice(-1, None), path[t : t + 1])))
-            log_g = operand(weigh(t, x_prev, x))
+            log_g = weigh(t, x_prev, x).copy()
     index, found = links.item(0, 0), []
     for t in reversed(range(n_steps)):
         found.append(states[t][index : index + 1])
@@ -93,11 +92,11 @@ def log_path_density(model: FeynmanKac, path: Array) -> float:
         return total + conditional.log_path_density(
             program[:3], program.parameters, program.data, rows
         )
-    x, weigh = list(path[:, None]), calls.weigher(model)
+    x, weigh, due = list(path[:, None]), calls.weigher(model), slips.due_times()
     if is_time_homogeneous(model) and times:
-        total += float(_log_move(model, 1, path[:-1], path[1:]).sum())
+        total += float(_log_move(model, 1, path[:-1], path[1:], due).sum())
     else:
-        total += sum([_log_move(model, t, x[t - 1], x[t]).item() for t in times])
+        total += sum([_log_move(model, t, x[t - 1], x[t], due).item() for t in times])
     if not total > -math.inf:  # The potential may be undefined where the chain cannot go.
         return total
     return total + sum([weigh(t, x[t - 1], x[t]).item() for t in times])

@@ -8,9 +8,17 @@ and if the step fails nothing needs undoing.
 import numpy as np
 from numba import types
 
-from fklib._core.types import Array, Floats
+from fklib._core.types import Array, Floats, Indices
 from fklib.kernels import forward as f, genealogy, moments
-from fklib.kernels.addresses import address_of, as_row, as_words, caller, keep_alive, unowned
+from fklib.kernels.addresses import (
+    SETTLER,
+    address_of,
+    as_row,
+    as_words,
+    caller,
+    keep_alive,
+    unowned,
+)
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.genealogy import COUNT, LIMITS, MOST_LEVELS
 from fklib.kernels.jit import inline, kernel
@@ -37,7 +45,13 @@ def _signature(*, readonly: bool) -> object:
     )
 
 
-_call_loop = caller(_signature(readonly=False))
+_HALF_STEP = _INT(types.boolean, types.boolean, _INT, *SETTLER.args)
+_call_loop, _call_half_step = caller(_signature(readonly=False)), caller(_HALF_STEP)
+
+
+def half_step_address() -> int:
+    """Return where `fklib.kernels.forward.settle_and_select` lies."""
+    return address_of(f.settle_and_select, _HALF_STEP)
 
 
 def loop_address() -> int:
@@ -136,6 +150,39 @@ def step(
     watched = watcher, probabilities, as_row(line[N_RECORDS:]), none, none
     status = _call_loop(loop, (*model, floats, states, *run, maps, levels, readings, *watched))
     return NOTED if status == f.GOING and line[_SHARE] else status
+
+
+@inline
+def _call_half(
+    half: int, settles: bool, key: int, state: Floats, line: Floats
+) -> tuple[int, Indices]:
+    counts, numbers, weights, sums, links, partial, maps, levels, readings, _ = parts(state)
+    run = counts, numbers, weights, sums, links, partial, line[:N_RECORDS].reshape(N_RECORDS, 1)
+    status = _call_half_step(half, (settles, not settles, key, *run, maps, levels, readings))
+    return status, links[f.ANCESTORS]
+
+
+@kernel
+def select(half: int, key: int, old: Floats, new: Floats, line: Floats, parents: Indices) -> None:
+    """Begin a step of a model in Python: choose the parents, unless it is the first."""
+    inherit(old, new)
+    counts = as_words(new)
+    counts[f.FIRST] = counts[f.TIME] + 1
+    for k in range(N_RECORDS):
+        line[k] = 0.0
+    if counts[f.FIRST]:
+        ancestors = _call_half(half, np.bool_(False), key, unowned(new), unowned(line))[1]
+        for i in range(parents.size):
+            parents[i] = ancestors[i]
+
+
+@kernel
+def settle(half: int, log_g: Floats, state: Floats, line: Floats) -> int:
+    """End it, given the log potentials."""
+    start = _offsets(log_g.size)[2]
+    for i in range(log_g.size):
+        state[start + i] = log_g[i]
+    return _call_half(half, np.bool_(True), np.int64(0), unowned(state), unowned(line))[0]
 
 
 @kernel

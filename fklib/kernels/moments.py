@@ -194,8 +194,8 @@ def summarise(
 
 @kernel
 def means_and_spreads(x: Floats, out: Floats) -> None:
-    """Write the mean of each column, and then its standard deviation: zeros, if not finite."""
-    n, d = x.shape
+    """Write the first columns' means, and then their standard deviations: zeros, if not finite."""
+    n, d = len(x), out.size // 2
     for j in range(d):
         total = squares = 0.0
         for i in range(n):

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fklib._core.types import Array, Floats
+from fklib._core.types import Array, Floats, Indices
 from fklib.kernels.addresses import address_of, call_piece, unowned
 from fklib.kernels.blocks import BLOCK, for_values
 from fklib.kernels.jit import Kernel, inline, kernel, operand
@@ -108,6 +108,30 @@ def copy_row(source: Floats, row: int, target: Floats, to: int, width: int) -> N
         return
     for k in range(width):
         target[np.uint64(to * width + k)] = source[np.uint64(row * width + k)]
+
+
+@kernel
+def simulate(
+    keys: Indices,
+    first: int,
+    move: int,
+    observe: int,
+    size: int,
+    parameters: Floats,
+    x: Floats,
+    y: Floats,
+) -> bool:
+    """Fill x and y from row 1, which is of the time ``first``. Tell whether the rows fit."""
+    x, y, none, blocks = unowned(x), unowned(y), parameters[:0], (np.int64(0), -(-size // BLOCK))
+    for k in range(1, len(x)):
+        t, used = first + k - 1, (k - 1) * (1 + (observe > 0))
+        if on_blocks(*blocks, move, t, keys[used], size, parameters, none, none, x[k - 1], x[k]):
+            return False
+        if observe and on_blocks(
+            *blocks, observe, t, keys[used + 1], size, parameters, none, none, x[k], y[k]
+        ):
+            return False
+    return True
 
 
 def _in_stretches(first: int, stop: int, *arguments: object) -> int:

@@ -1,6 +1,7 @@
 """Models written for one particle, and compiled."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
@@ -16,7 +17,7 @@ from fklib.errors import InputError
 from fklib.kernels import program, timeline
 from fklib.kernels.jit import operand
 from fklib.kernels.program import NOTHING, Program, words
-from fklib.kernels.random import draw_key
+from fklib.kernels.random import draw_key, draw_keys
 from fklib.laws import require_support
 from fklib.model._data import Data
 from fklib.model._reading import may_read
@@ -174,6 +175,21 @@ class CompiledChain:
         except Exception as error:
             calls.note_place(error, self._name("sample_transition"), t)
             raise
+
+    def _simulate(self, rng: Rng, steps: range, x: Array, y: Array | None) -> bool:
+        """Fill the rows after the first with futures, and any observations. False if that fails."""
+        move, observe = (
+            self._piece(role, x[0, 0].size)[0] if rows is not None else 0
+            for role, rows in (("sample_transition", x), ("sample_observation", y))
+        )
+        keys = draw_keys(rng, len(steps) * (1 + (y is not None)))
+        rows = (each.reshape(len(x), -1).view(np.float64) for each in (x, x if y is None else y))
+        with suppress(Exception):  # The step in Python will meet it again, and say where.
+            done = program.simulate(
+                keys, steps.start, move, observe, x.shape[1], self._packed, *rows
+            )
+            return done and not (calls.has_nan(x) or (y is not None and calls.has_nan(y)))
+        return False
 
     def _of_pairs(self, role: str, t: int, x_prev: Array, x: Array) -> Floats:
         x_prev, x = np.broadcast_arrays(x_prev, x)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fklib._core import calls, slips
+from fklib._core import calls
 from fklib._core.inputs import as_count, as_length, require_callable, require_methods
 from fklib._core.memory import require_particles
 from fklib._core.progress import Bar
@@ -16,7 +16,6 @@ from fklib._core.types import Array, Floats, Rng, Seed, StateFunction, States
 from fklib.errors import InputError, LimitError
 from fklib.estimate import Caveat, Estimate
 from fklib.kernels.generator import quick_rng
-from fklib.kernels.jit import operand
 from fklib.kernels.moments import means_and_spreads
 from fklib.kernels.random import draw_key
 from fklib.kernels.selection import among_equals
@@ -24,6 +23,7 @@ from fklib.storage import Checkpoint, File
 from fklib.variance import series
 
 _FEWEST_EFFECTIVE = 25
+_WATCHED = 6
 _ADVICE = "raise n_generations and n_inactive"
 
 
@@ -103,22 +103,25 @@ class EigenvalueRun(Report):
 
 def _offspring(process: BranchingProcess, rng: Rng, t: int, x: Array) -> Array:
     name = "sample_offspring"
-    if t in slips.TIMES or x.dtype.kind in "OV":
-        children = calls.draw(process.sample_offspring, name, t, rng, x)
-    else:
-        children = calls.call(process.sample_offspring, name, t, rng, x.copy(), owned=True)
+    children = calls.draw_from(process.sample_offspring, name, t, rng, x)
     if children.ndim == 0 or (len(children) and children.shape[1:] != x.shape[1:]):
         raise calls.fault(name, t, f"returned shape {children.shape} for states of shape {x.shape}")
     if not len(children):
         raise LimitError(f"generation {t} of {len(x):,} had no children: use more particles")
-    return calls.as_states(children, name, t, len(children))
+    return (
+        calls.as_states(children, name, t, len(children)) if calls.has_nan(children) else children
+    )
 
 
 def _shape_of(x: Array) -> Floats:
     """Return the means and spreads of the first coordinates, by which the source is watched."""
-    if x.dtype.hasobject or (flat := coordinates(x)).dtype.kind not in "fiub":
+    if x.dtype == np.float64:
+        flat = x.reshape(len(x), -1)
+    elif x.dtype.hasobject or (flat := coordinates(x)).dtype.kind not in "fiub":
         return np.empty(0)
-    means_and_spreads(operand(flat[:, :6]), found := np.empty(2 * min(flat.shape[1], 6)))
+    else:
+        flat = np.array(flat[:, :_WATCHED], np.float64, order="C")
+    means_and_spreads(flat, found := np.empty(2 * min(flat.shape[1], _WATCHED)))
     return found
 
 
@@ -208,16 +211,15 @@ def k_eigenvalue(
         Bar(inactive + active, "generations") as bar,
     ):
         rng = quick_rng(saved.seed)
-        state: Any = saved.state or (rng, calls.sample_initial(process, rng, n), [], [], [])
+        state: Any = saved.state or (rng, calls.sample_initial(process, rng, n).copy(), [], [], [])
         rng, x, factors, shapes, scores = state
         bar.update(len(factors))
         for t in range(len(factors), inactive + active):
             saved.offer((rng, x, factors, shapes, scores))
             if t >= inactive:
                 shapes.append(_shape_of(x))
-                scores.append(
-                    0.0 if tally is None else calls.integrand(tally, x, t, "tally").mean(axis=0)
-                )
+                if tally is not None:
+                    scores.append(calls.integrand(tally, x, t, "tally").mean(axis=0))
             children = _offspring(process, rng, t + 1, x)
             factors.append(len(children) / n)
             among_equals(draw_key(rng), len(children), kept := np.empty(n, np.intp))
@@ -231,21 +233,25 @@ def k_eigenvalue(
         np.array(factors),
         inactive,
         calls.read_only(x),
-        _tally=None if tally is None else found,
+        _tally=found,
     )
 
 
 def _period(factors: Floats) -> int:
     """Find the length of a cycle of types, over which the swings of the factors cancel."""
     logs, lengths = np.log(factors), range(1, min(len(factors) // 8, 64) + 1)
+    sums = np.append(0, (logs - logs.mean()).cumsum())
+    cycles = ((p, sums[p::p] - sums[:-p:p]) for p in lengths)
     noise = np.array(
-        [logs[: len(logs) // p * p].reshape(-1, p).sum(axis=1).var() / p for p in lengths] or [0]
+        [max(x @ x - x.sum() ** 2 / len(x), 0) / (len(x) * p) for p, x in cycles] or [0]
     )
     return int(np.argmax(noise <= 3 * noise.min())) + 1 if noise.min() < noise[0] / 20 else 1
 
 
-def _averages(factors: Floats, shapes: Floats, scores: Floats) -> tuple[Estimate, float, Estimate]:
-    """Return k, its bias and the tally. A periodic process is averaged cycle by cycle."""
+def _averages(
+    factors: Floats, shapes: Floats, scores: Floats
+) -> tuple[Estimate, float, Estimate | None]:
+    """Return k, its bias and any tally. A periodic process is averaged cycle by cycle."""
     period = _period(factors)
     cycles = factors[: len(factors) // period * period].reshape(-1, period)
     growth = cycles.prod(axis=1)
@@ -271,6 +277,7 @@ def _averages(factors: Floats, shapes: Floats, scores: Floats) -> tuple[Estimate
         root = k.value ** (1 / period)
         slope = root / (period * k.value)
         k, bias = replace(k, value=root, std_error=slope * k.std_error), float(slope * bias)
+    if period > 1 and len(scores):
         # The mode holds the generations of a cycle in proportion to their sizes.
         sizes = np.cumprod(np.append(1, cycles.mean(axis=0)[:-1] / root))
         scores = np.einsum(
@@ -278,4 +285,5 @@ def _averages(factors: Floats, shapes: Floats, scores: Floats) -> tuple[Estimate
             sizes / sizes.sum(),
             scores[: cycles.size].reshape(*cycles.shape, *scores.shape[1:]),
         )
-    return replace(k, _bias=bias), bias, series.mean(scores[None], method, **how)
+    tally = series.mean(scores[None], method, **how) if len(scores) else None
+    return replace(k, _bias=bias), bias, tally

@@ -147,7 +147,11 @@ def figures(
     """
     out = np.empty((values[0].size, moments.N_COLUMNS + len(levels)))
     maps, *tree = _tree(ancestry)
-    columns = np.require(values.reshape(len(values), -1).T, np.float64, ["C", "W"]).reshape(-1)
+    columns = (
+        values.reshape(len(values), -1)
+        .T.astype(np.float64, order="C", copy=not values.flags.writeable)
+        .ravel()
+    )
     particles = columns, _own(weights), _own(labels, np.intp)
     recent = np.array([trouble[:2] for trouble in troubles[-4:]], float).reshape(-1)
     factor = design.pair_factor * design.unbiased
@@ -157,7 +161,8 @@ def figures(
 
 def mean(found: Floats, design: Design, signs: families.Signs | None = None) -> Estimate:
     """Turn such figures, of one time or of many, into an estimate."""
-    value, _, error, carriers, count, lag, slow, heavy, trouble, *_ = np.moveaxis(found, -1, 0)
+    columns = found.transpose(-1, *range(found.ndim - 1))
+    value, _, error, carriers, count, lag, slow, heavy, trouble = columns[: moments.N_COLUMNS]
     if (longest := lag.max(initial=-1)) >= 0:
         method = f"ancestors up to {longest:.0f} steps back (calibrated, not proved)"
         design = design._replace(method=method)

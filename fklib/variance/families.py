@@ -149,10 +149,11 @@ def qualify(
     design: Design,
     signs: Signs | None = None,
     fewest: int = _FEW_FOR_A_TOTAL,
+    most_dof: float | Floats = math.inf,
 ) -> Estimate:
     """Give each entry the gravest caveat that applies. ``signs`` maps more to where they do."""
     alone = np.ndim(value) == 0  # Python's floats are many times quicker than NumPy's.
-    families = float(families) if alone else np.broadcast_to(families, np.shape(value))
+    families = float(families) if alone else families + np.zeros(np.shape(value))
     single = (families > 0) & (families < 1 + 1e-12) | (design.n_eves < 2)
     error = (math.nan if single else float(error)) if alone else np.where(single, np.nan, error)
     found = dict(reversed([*(signs or {}).items()])) | {
@@ -165,12 +166,12 @@ def qualify(
     }
     if alone:
         caveat = joined(design.doubt, next((each for each, seen in found.items() if seen), None))
-        dof = min(max(float(dof), 1.0), max(families - 1, 1.0))
+        dof = max(min(float(dof), families - 1, float(most_dof)), 1.0)
         return Estimate(float(value), error, method=design.method, caveat=caveat, dof=dof)
     if doubt := joined(design.doubt):
         found = {joined(doubt, each) or doubt: seen for each, seen in found.items()} | {doubt: True}
     caveats = first_that_applies(found, np.shape(value))
-    dof = np.clip(dof, 1.0, np.maximum(families - 1, 1.0))
+    dof = np.maximum(np.minimum(np.minimum(dof, most_dof), families - 1), 1.0)
     return Estimate(value, error, method=design.method, caveat=of_entries(caveats), dof=dof)
 
 
@@ -267,8 +268,7 @@ def qualify_mean(
     """
     error = np.where(error > 1e-14 * np.abs(value), error, 0.0)
     signs = {HEAVY_TAIL: heavy & (error > 0)} | signs
-    estimate = qualify(value, error, np.inf, families, design, signs, FEW_TERMS)
-    return replace(estimate, dof=np.minimum(estimate.dof, np.maximum(carriers, 1.0)))
+    return qualify(value, error, np.inf, families, design, signs, FEW_TERMS, carriers)
 
 
 def ratio(

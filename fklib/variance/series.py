@@ -43,13 +43,14 @@ def r_hat(chains: Floats) -> float:
     Vehtari, Gelman, Simpson, Carpenter and Bürkner, "Rank-normalization, folding, and
     localization".
     """
-    from scipy import special, stats
+    from scipy import special
 
     if chains.shape[1] < 4 or np.ptp(chains) == 0:
         return math.nan
     ratios, halves = [], _halves(chains)
     for values in halves, np.abs(halves - np.median(halves)):
-        ranks = stats.rankdata(values).reshape(values.shape)
+        _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
+        ranks = (ties.cumsum() - (ties - 1) / 2)[places].reshape(values.shape)
         z = special.ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
         within = max(z.var(axis=1, ddof=1).mean(), 1e-300)
         ratios.append(1 - 1 / z.shape[1] + z.mean(axis=1).var(ddof=1) / within)

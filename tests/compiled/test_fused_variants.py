@@ -1,4 +1,4 @@
-"""Künsch's filters and independent paths give the same numbers in either loop."""
+"""Künsch's filters, independent paths and forecasts give the same numbers in either loop."""
 
 from functools import partial
 
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fklib as fk
+from fklib.filtering import _forecast
 from fklib.filtering.mixture._fused import MixtureLoop
 from tests.compiled.test_fused_loop import MODELS
 from tests.support import seeded
@@ -82,3 +83,25 @@ def test_independent_paths_have_the_figures_of_their_weights(name, n):
         if n > 1 and np.count_nonzero(weights > 1e-9) > 1:
             error = np.append(weights, np.zeros(n - len(weights))).std(ddof=1) * n**0.5
             assert fused.log_evidence_at(t).std_error == pytest.approx(error, abs=1e-9)
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_a_compiled_forecast_is_the_one_that_python_would_step_through(observed, monkeypatch):
+    model = MODELS["compiled"]() if observed else Faulty(n_steps=2, move=0.0, potential=0.0)
+    run, taken, simulate = fk.particle_filter(model, n_particles=50), [], model._simulate
+    monkeypatch.setattr(
+        type(model), "_simulate", lambda _, *a: taken.append(simulate(*a)) or taken[0]
+    )
+    quick = fk.forecast(model, run, n_steps=9, seed=seeded(3))
+    monkeypatch.setattr(_forecast, "_AT_ONCE", 0)
+    plain = fk.forecast(model, run, n_steps=9, seed=seeded(3))
+    assert taken == [True]
+    np.testing.assert_array_equal(quick.state_paths, plain.state_paths)
+    if observed:
+        np.testing.assert_array_equal(quick.observation_paths, plain.observation_paths)
+
+
+def test_a_compiled_forecast_names_the_step_of_a_fault():
+    model = Faulty(n_steps=2, move=np.inf, potential=0.0)
+    with pytest.raises(fk.ModelError, match="at step 3 returned NaN"):
+        fk.forecast(model, fk.particle_filter(model, n_particles=50), n_steps=4)

@@ -88,9 +88,9 @@ class Twisted:
 
     def states(self, rows: Floats) -> Array:
         """Return the model's own states."""
-        flat, like = np.ascontiguousarray(rows[:, : self.d]), self._like
+        flat, like = rows[:, : self.d].copy(), self._like
         flat = flat.view(like.dtype) if like.dtype.names else flat.astype(like.dtype, copy=False)
-        return calls.read_only(flat.reshape(len(rows), *like.shape[1:]))
+        return flat.reshape(len(rows), *like.shape[1:])
 
     def _move(self, rng: Rng, t: int, x_prev: Array | None, z: Floats) -> tuple[Array, Floats]:
         steered = SteeredGenerator(rng, z)
@@ -98,8 +98,9 @@ class Twisted:
             x = self._like = calls.sample_initial(self.model, steered, len(z))
             self._used_first = steered.used
         else:
-            x = calls.sample_transition(self.model, steered, t, x_prev)
-            self._used[0] = max(self._used[0], steered.used)
+            x = calls.mover(self.model, steered, spare=False)(t, x_prev)
+            if steered.used > self._used.item(0):
+                self._used[0] = steered.used
         if x.dtype != self._like.dtype and not x.dtype.names:  # A chain may start on integers.
             self._like = self._like.astype(np.result_type(x, self._like))
         if (
@@ -128,8 +129,8 @@ class Twisted:
         log_g, m = np.array(calls.log_potential(self.model, t, x_prev, x)), np.zeros((n, d))
         start = moved
         # A killed state may be one that the chain cannot move from.
-        if t + 1 < self.n_steps and (alive := log_g > -np.inf).any():
-            start = moved if alive.all() else moved[np.where(alive, np.arange(n), alive.argmax())]
+        if t + 1 < self.n_steps and (n_alive := np.count_nonzero(alive := log_g > -np.inf)):
+            start = moved if n_alive == n else moved[np.where(alive, np.arange(n), alive.argmax())]
             m = self._move(rng, t + 1, self.states(start), np.zeros((n, k)))[1]
         rows = np.empty((n, 2 * d + 2 + (d + k + 1) * self._learning))
         twisting.write_rows(twists[1:].reshape(-1), old, moved, m, z, log_g, ratio, rows)
