@@ -5,7 +5,7 @@ for all models. Only the model's own few lines are compiled in the user's sessio
 called in this way too, since numba would otherwise compile it again inside each caller.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -141,34 +141,26 @@ def keep_alive(typing_context: Any, array: Any) -> Any:
     return types.none(array), lambda context, *_: context.get_dummy_value()
 
 
-def _recast(context: Any, builder: Any, signature: Any, array: Any) -> Any:
-    """Wrap a flat array's memory in the result's type, without the checks of NumPy's views."""
-    kind, source = (
-        signature.return_type,
-        context.make_array(signature.args[0])(context, builder, array),
-    )
-    view, word = context.make_array(kind)(context, builder), context.get_constant(types.intp, 8)
-    rows = kind.ndim - 1
-    context.populate_array(
-        view,
-        data=builder.bitcast(source.data, view.data.type),
-        shape=[context.get_constant(types.intp, 1)] * rows + [source.nitems],
-        strides=[builder.mul(source.nitems, word)] * rows + [word],
-        itemsize=word,
-        meminfo=None,
-    )
-    return view._getvalue()
+def _viewer(kind: Callable[[Any], Any]) -> Kernel:
+    """Make an unowned view of a flat array of 8-byte numbers. NumPy's are slow to compile."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(signature.args[0])(context, builder, args[0])
+        view = context.make_array(signature.return_type)(context, builder)
+        rows, word = signature.return_type.ndim - 1, context.get_constant(types.intp, 8)
+        context.populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=[context.get_constant(types.intp, 1)] * rows + [source.nitems],
+            strides=[builder.mul(source.nitems, word)] * rows + [word],
+            itemsize=word,
+            meminfo=None,
+        )
+        return view._getvalue()
+
+    return intrinsic(lambda typing_context, array: (kind(array)(array), generate))
 
 
-@intrinsic
-def as_row(typing_context: Any, array: Any) -> Any:
-    """View a flat array of 8-byte numbers as a matrix of one row, unowned."""
-    return array.copy(ndim=2)(array), lambda c, b, signature, args: _recast(
-        c, b, signature, args[0]
-    )
-
-
-@intrinsic
-def as_words(typing_context: Any, array: Any) -> Any:
-    """View a flat array of floats as integers, unowned."""
-    return types.int64[::1](array), lambda c, b, signature, args: _recast(c, b, signature, args[0])
+as_row = _viewer(lambda array: array.copy(ndim=2))  # A matrix of one row.
+as_words, as_bits = _viewer(lambda _: types.int64[::1]), _viewer(lambda _: types.uint64[::1])
+as_floats = _viewer(lambda _: _FLAT)

@@ -87,10 +87,10 @@ def _noise(levels: Floats, k: int) -> float:
 
 @inline
 def _drop(k: int, n_levels: int, maps: Array, levels: Floats, readings: Floats) -> None:
-    for e in range(int(levels[k + 1, COUNT])):
+    for e in range(np.int64(levels[k + 1, COUNT])):
         maps[k + 1, e] = maps[k, _u(maps[k + 1, e])]
     for j in range(k, n_levels - 1):
-        for e in range(int(levels[j + 1, COUNT])):
+        for e in range(np.int64(levels[j + 1, COUNT])):
             maps[j, e] = maps[j + 1, e]
         for column in range(4):
             levels[j, column] = levels[j + 1, column]
@@ -129,15 +129,15 @@ def found_level(
 
     Return the new number of levels. ``merging`` is the run's total so far.
     """
-    size, room = labels.size, max(labels.size, int(levels[n_levels - 1, COUNT]))
+    size, room = labels.size, max(labels.size, np.int64(levels[n_levels - 1, COUNT]))
     sums, counts = np.empty((2, room)), np.empty((3, room), np.int32)
-    explained, varied = np.zeros(MOST_LEVELS), size * products(weights, weights) / total**2 - 1
+    explained, varied = np.empty(MOST_LEVELS), size * products(weights, weights) / total**2 - 1
     varied = max(varied, 0.0)
     children, mass, heads, numbers = maps[n_levels, :size], weights, counts[0, :0], counts[2]
     for i in range(size):
         children[i], labels[i] = labels[i], i
     for k in range(n_levels - 1, -1, -1):
-        before = int(levels[k, COUNT])
+        before = np.int64(levels[k, COUNT])
         new_mass, new_heads = sums[k % 2, :before], counts[k % 2, :before]
         _add_by_family(children, mass, heads, new_mass, new_heads)
         n = _prune(maps[k], new_mass, new_heads, numbers)
@@ -156,7 +156,7 @@ def found_level(
         levels[k, COUNT], levels[k, CONCENTRATION] = n, squares
         explained[k] = max(gains, 0.0) / (crowding * (1 - crowding)) if crowding < 0.9 else varied
     for r in range(len(LIMITS)):
-        k = int(readings[r, LEVEL])
+        k = np.int64(readings[r, LEVEL])
         while k + 1 < n_levels and levels[k + 1, CONCENTRATION] > LIMITS[r]:
             readings[r, BANKED] += _variance(levels, k, merging) - _variance(levels, k + 1, merging)
             readings[r, NOISE] += _noise(levels, k)
@@ -203,11 +203,11 @@ def found_levels(
 
 
 @kernel
-def pack(maps: Array, levels: Floats) -> tuple[Array, Indices]:
-    """Lay the maps end to end. Return them, and the Eve of each family of the newest level."""
-    flat, start, eves = np.empty(int(levels[:, COUNT].sum()), np.int32), 0, np.empty(0, np.intp)
+def pack(maps: Array, levels: Floats, size: int) -> tuple[Array, Indices]:
+    """Lay the maps' entries end to end. Return them, and the Eve of each of the newest families."""
+    flat, start, eves = np.empty(size, np.int32), 0, np.empty(0, np.intp)
     for k in range(len(levels)):
-        older, eves = eves, np.empty(int(levels[k, COUNT]), np.intp)
+        older, eves = eves, np.empty(np.int64(levels[k, COUNT]), np.intp)
         for e in range(eves.size):
             flat[start + e], eves[e] = maps[k, e], older[_u(maps[k, e])] if k else maps[k, e]
         start += eves.size
@@ -234,7 +234,7 @@ def spread_by_level(
         out[0, k], out[1, k] = _powers(sums)
         if k == 0:
             break
-        older = unowned(room)[k % 2 * half :][: int(levels[k - 1, COUNT])]
+        older = unowned(room)[k % 2 * half :][: np.int64(levels[k - 1, COUNT])]
         for e in range(older.size):
             older[e] = 0.0
         if k == n_levels:
@@ -285,13 +285,11 @@ def read_out(t: int, merging: float, levels: Floats, readings: Floats) -> Floats
 
     The last row of ``levels`` is the present. A last reading is added, which goes back to time 0.
     """
-    out = np.zeros((3, len(readings) + 1))
+    out = np.empty((3, len(readings) + 1))
     for r in range(len(readings) + 1):
-        first = int(readings[r, LEVEL]) if r < len(readings) else 0
-        for k in range(
-            3 if r < len(readings) else 0
-        ):  # Assigning a slice takes seconds to compile.
-            out[k, r] = readings[r, BANKED + k]
+        first = np.int64(readings[r, LEVEL]) if r < len(readings) else 0
+        for k in range(3):  # Assigning a slice takes seconds to compile.
+            out[k, r] = readings[r, BANKED + k] if r < len(readings) else 0.0
         out[0, r] += _variance(levels, first, merging)
         out[2, r] = (out[2, r] + (t - levels[first, TIME]) ** 2) / max(t, 1)
         for k in range(first, len(levels) - 1):
@@ -302,7 +300,9 @@ def read_out(t: int, merging: float, levels: Floats, readings: Floats) -> Floats
 @inline
 def hill(values: Floats, count: int) -> tuple[float, float]:
     """Return Hill's estimate of the Pareto shape of this many largest values, and their sum."""
-    top = np.zeros(count + 1)  # In increasing order.
+    top = np.empty(count + 1)  # In increasing order.
+    for k in range(top.size):
+        top[k] = 0.0
     for value in values:
         if value > top[0]:
             k = 1

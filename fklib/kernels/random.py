@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from fklib._core.types import Floats, Indices, Rng
+from fklib.kernels.addresses import as_bits
 from fklib.kernels.blocks import BLOCK, for_values
 from fklib.kernels.elementary import log, sin_cos
 from fklib.kernels.jit import Kernel, inline, kernel
@@ -73,7 +74,7 @@ def _unit(bits: Lanes) -> Lanes:
 @inline
 def _fill_from_streams(key: int, block: int, out: Floats) -> None:
     """Run ``WIDE`` generators SFC64 side by side, in whole rounds of one number from each."""
-    seeds, n = out.view(np.uint64), 3 * WIDE // 2
+    seeds, n = as_bits(out), 3 * WIDE // 2
     for i in range(n):
         seeds[i], seeds[n + i] = philox(key, _SEEDS_AT + i, block)
     a, b, c = load(seeds, 0, WIDE, 0), load(seeds, WIDE, WIDE, 0), load(seeds, 2 * WIDE, WIDE, 0)

@@ -10,7 +10,7 @@ rows.
 import numpy as np
 
 from fklib._core.types import Array, Floats, Indices, Rng
-from fklib.kernels.addresses import keep_alive, unowned
+from fklib.kernels.addresses import as_floats, keep_alive, unowned
 from fklib.kernels.blocks import BLOCK, for_blocks
 from fklib.kernels.counts import binomial
 from fklib.kernels.jit import inline, internal, kernel, operand
@@ -111,7 +111,7 @@ def _multinomial_blocks(
             continue
         # The sums of m + 1 exponentials, over the last of them, are m sorted uniforms.
         points = _at_least(m + 1, points)
-        spacings = points[: m + 1].view(np.float64)
+        spacings = as_floats(points[: m + 1])
         fill_exponential(key, job, spacings)
         accumulate(spacings, 2.0**55 / (m + 1), points)  # No spacing reaches 2**6.
         scale = points[m] / max(cumulative[row, block + 1] - cumulative[row, block], 1e-280)

@@ -144,7 +144,7 @@ class Genealogy:
         """Return one run's tree, unless it has the Eves alone."""
         if self.n_levels[row] > 1 and row not in self._packed:
             levels = self.levels[row, : self.n_levels[row]].copy()
-            maps, eves = genealogy.pack(self.maps[row], levels)
+            maps, eves = genealogy.pack(self.maps[row], levels, int(sum(levels[:, COUNT].tolist())))
             self._packed[row] = Ancestry(maps, levels, self.readings[row].copy(), eves)
         return self._packed.get(row)
 
