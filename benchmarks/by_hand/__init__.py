@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.by_hand.cases import CASES
+from benchmarks.by_hand.cases import CASES, FOR_AN_ERROR
 from benchmarks.harness import Record
 from fklib.kernels.blocks import thread_limit
 
-_ROUNDS, _LEAST_SECONDS = 5, 0.03
+_ROUNDS, _LEAST_SECONDS, _RUNS = 5, 0.03, 100
 
 
 def _best_time(job: Callable[[int], Any]) -> float:
@@ -24,6 +24,12 @@ def _best_time(job: Callable[[int], Any]) -> float:
     return min(times)
 
 
+def _variance_times_seconds(job: Callable[[int], Any]) -> float:
+    start = time.perf_counter()
+    found = [job(seed)[0] for seed in range(_RUNS)]
+    return float(np.var(found)) * (time.perf_counter() - start)
+
+
 def measure(only: str = "") -> Iterator[Record]:
     """Give, for each algorithm and size, the time by hand over ours for each kind of model."""
     for name, (case, sizes) in CASES.items():
@@ -31,9 +37,10 @@ def measure(only: str = "") -> Iterator[Record]:
             with thread_limit(1):
                 jobs = case(size)
                 answers = {way: float(np.ravel(job(0))[0]) for way, job in jobs.items()}
-                rounds = [
-                    {way: _best_time(job) for way, job in jobs.items()} for _ in range(_ROUNDS)
-                ]
+                cost, count = (
+                    (_variance_times_seconds, 1) if FOR_AN_ERROR in name else (_best_time, _ROUNDS)
+                )
+                rounds = [{way: cost(job) for way, job in jobs.items()} for _ in range(count)]
             ratios = {
                 way: float(np.median([each["by hand"] / each[way] for each in rounds]))
                 for way in jobs

@@ -29,6 +29,8 @@ from fklib.inference import _smc_squared
 
 Jobs = dict[str, Callable[[int], Any]]
 SIZES = 200, 20_000
+FOR_AN_ERROR = "for a given error"  # Such a row compares variance times seconds.
+BOUND = log_normal(0.0, NOISE)
 PRIOR = {"growth": stats.uniform(0, 1)}
 
 
@@ -81,8 +83,8 @@ def _live(n: int) -> Jobs:
     return _jobs(by_hand, ours, {way: partial(make, y=None) for way, make in RICKERS.items()})
 
 
-def _accept_reject(n: int) -> Jobs:
-    options = {"n_particles": n, "log_potential_bound": log_normal(0.0, NOISE)}
+def _accept_reject(n: int, bound: Any = BOUND) -> Jobs:
+    options = {"n_particles": n, "log_potential_bound": bound}
     return _jobs(
         partial(plain.accept_reject, n),
         lambda model, seed: fk.accept_reject_filter(model, **options, seed=seed).mean().value,
@@ -276,6 +278,10 @@ CASES: dict[str, tuple[Callable[[int], Jobs], tuple[int, int]]] = {
     "Twisted filter": (lambda n: _named(fk.twisted_filter, partial(plain.twisted, n), n), SIZES),
     "Importance-resampling filter": (partial(_multinomial, fk.importance_resampling_filter), SIZES),
     "Accept-reject filter": (_accept_reject, SIZES),
+    "Accept-reject, with a function for its bound": (
+        partial(_accept_reject, bound=lambda t, x: BOUND),
+        SIZES,
+    ),
     "Smoothing": (_smooth, (200, 5000)),
     "Forecast": (_forecast, SIZES),
     "PMMH": (_pmmh, (100, 2000)),
@@ -283,11 +289,13 @@ CASES: dict[str, tuple[Callable[[int], Jobs], tuple[int, int]]] = {
     "SMC², for each step of a filter": (_squared, (100, 1000)),
     "Iterated filtering": (_iterated, (200, 2000)),
     "Tempering, for each evaluation": (_tempering, (500, 10_000)),
+    f"Tempering, {FOR_AN_ERROR}": (_tempering, (500, 10_000)),
     "Importance sampling": (
         lambda n: _named(fk.importance_sampling, partial(plain.independent_paths, Ricker(Y), n), n),
         SIZES,
     ),
     "Subset simulation, for each evaluation": (_subset, (500, 20_000)),
+    f"Subset simulation, {FOR_AN_ERROR}": (_subset, (500, 20_000)),
     "Fixed splitting": (_fixed, SIZES),
     "Multilevel splitting": (_splitting, SIZES),
     "Adaptive splitting": (_adaptive, SIZES),

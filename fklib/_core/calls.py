@@ -222,7 +222,7 @@ def mover(chain: Any, rng: Rng, *, spare: bool) -> Callable[[int, Array], Array]
         return lambda t, x: function(rng, t, read_only(x))
 
     def move(t: int, x: Array) -> Array:
-        if t in times or x.dtype is not _FLOAT:
+        if t in times or (x.dtype is not _FLOAT and x.dtype.kind in "OV"):
             return sample_transition(chain, rng, t, x, spare=spare)
         moved = call(function, "sample_transition", t, rng, t, x if spare else x.copy(), owned=True)
         return moved if moved.shape == x.shape and not has_nan(moved) else _vetted(t, moved, x)
@@ -264,13 +264,17 @@ def evaluate(
     x: Array,
     *args: object,
     x_prev: Array | None = None,
+    found: Array | None = None,
 ) -> Array:
-    """Call a function of the states ``x``, which are among its arguments, and look for slips."""
+    """Call a function of the states ``x``, which are among its arguments, and look for slips.
+
+    ``found`` is its result, if it has already been called.
+    """
     if is_trusted(function):
-        return call(function, name, t, *args, owned=True)
+        return call(function, name, t, *args, owned=True) if found is None else found
     is_due = (t is None or t in slips.TIMES) and slips.is_new(function, name, t, note=False)
     held = slips.memory(function) if is_due else None
-    values = call(function, name, t, *args)
+    values = call(function, name, t, *args) if found is None else found
     if values.ndim and not is_due:
         return values
     key = name if values.ndim else f"{name}, one number"
@@ -300,9 +304,10 @@ def per_particle(
     *args: object,
     x_prev: Array | None = None,
     log: bool = False,
+    found: Array | None = None,
 ) -> Floats:
     """Do the same for one real number, or one logarithm, for each particle."""
-    values = evaluate(function, name, t, x, *args, x_prev=x_prev)
+    values = evaluate(function, name, t, x, *args, x_prev=x_prev, found=found)
     return one_per_particle(values, name, t, len(x), log=log)
 
 
@@ -345,11 +350,26 @@ def unchecked_potential(
 
 
 def weigher(model: Any) -> Callable[[int, Any, Array], Floats]:
-    """Return `unchecked_potential` for one run, by the short way if the model offers one."""
+    """Return `unchecked_potential` for one run, with a short way that a small filter gains by."""
     weigh = model.log_potential
     usual = partial(unchecked_potential, weigh)
-    offer = is_trusted(weigh) and getattr(weigh, "_for_one_run", None)
-    return offer(weigh.__self__, usual) if offer else usual
+    if is_trusted(weigh):
+        offer = getattr(weigh, "_for_one_run", None)
+        return offer(weigh.__self__, usual) if offer else usual
+    name, times, looks_back = "log_potential", slips.due_times(), reads_argument(weigh, 1)
+
+    def quickly(t: int, x_prev: Any, x: Array) -> Floats:
+        if x_prev is None or t in times or x.dtype.names or x_prev.dtype.names:
+            return usual(t, x_prev, x)
+        x_prev = x_prev if looks_back else None
+        values = call(
+            weigh, name, t, t, x_prev if x_prev is None else x_prev.copy(), x.copy(), owned=True
+        )
+        if values.dtype is _FLOAT and values.shape == (len(x),):
+            return values
+        return per_particle(weigh, name, t, x, t, x_prev, x, x_prev=x_prev, log=True, found=values)
+
+    return quickly
 
 
 def log_potential(model: Any, t: int, x_prev: Array | None, x: Array) -> Floats:

@@ -63,5 +63,9 @@ def require_memory(n_bytes: float, request: str, advice: str) -> None:
 
 def require_particles(n_particles: float, state_bytes: int = 8) -> None:
     """Refuse a population that would not fit in memory, with the temporaries of one step."""
-    n_bytes = n_particles * (4 * state_bytes + 120)
+    require_population(n_particles, n_particles * (4 * state_bytes + 120))
+
+
+def require_population(n_particles: float, n_bytes: float) -> None:
+    """Do the same, given all the bytes that it needs."""
     require_memory(n_bytes, f"{n_particles:,.0f} particles", "use fewer, and pool several runs")

@@ -19,14 +19,13 @@ from fklib.model import FeynmanKac, is_time_homogeneous, uses_previous
 
 
 def _log_move(model: Any, t: int, x_prev: Array, x: Array, due: frozenset[int]) -> Floats:
-    name = "log_transition_density"
+    density, name, found = model.log_transition_density, "log_transition_density", None
     if t not in due and not x.dtype.names:
-        values = calls.call(
-            model.log_transition_density, name, t, t, x_prev.copy(), x.copy(), owned=True
-        )
-        return calls.one_per_particle(values, name, t, len(x), log=True)
+        found = calls.call(density, name, t, t, x_prev.copy(), x.copy(), owned=True)
+        if found.dtype == np.float64 and found.shape == (len(x),):
+            return found
     return calls.per_particle(
-        model.log_transition_density, name, t, x, t, x_prev, x, x_prev=x_prev, log=True
+        density, name, t, x, t, x_prev, x, x_prev=x_prev, log=True, found=found
     )
 
 

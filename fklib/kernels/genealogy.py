@@ -129,7 +129,7 @@ def found_level(
 
     Return the new number of levels. ``merging`` is the run's total so far.
     """
-    size, room = labels.size, max(labels.size, np.int64(levels[n_levels - 1, COUNT]))
+    size, room = labels.size, max(labels.size, int(levels[n_levels - 1, COUNT]))
     sums, counts = np.empty((2, room)), np.empty((3, room), np.int32)
     explained, varied = np.empty(MOST_LEVELS), size * products(weights, weights) / total**2 - 1
     varied = max(varied, 0.0)
@@ -156,7 +156,7 @@ def found_level(
         levels[k, COUNT], levels[k, CONCENTRATION] = n, squares
         explained[k] = max(gains, 0.0) / (crowding * (1 - crowding)) if crowding < 0.9 else varied
     for r in range(len(LIMITS)):
-        k = np.int64(readings[r, LEVEL])
+        k = int(readings[r, LEVEL])
         while k + 1 < n_levels and levels[k + 1, CONCENTRATION] > LIMITS[r]:
             readings[r, BANKED] += _variance(levels, k, merging) - _variance(levels, k + 1, merging)
             readings[r, NOISE] += _noise(levels, k)

@@ -139,9 +139,10 @@ def multinomial(rng: Rng, weights: Weights, size: int) -> Indices:
     scaled, cumulative, key = weights.scaled, weights.cumulative, draw_key(rng)
     out = empty(len(scaled) * size, np.intp)
     ends, rows = (
-        np.full((len(scaled), cumulative.shape[1] - 1), size),
+        np.empty((len(scaled), cumulative.shape[1] - 1), np.intp),
         out.reshape(len(scaled), size),
     )
+    ends.fill(size)
     if ends.shape[1] > 1:
         _share_among_blocks(key, cumulative, ends)
     for_blocks(_multinomial_blocks, ends.size, scaled.size, scaled, cumulative, ends, key, rows)

@@ -24,6 +24,8 @@ from fklib.model._protocols import sample_paths
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_FLOAT = np.dtype(np.float64)
+
 
 class Simulation(tuple[Array, Array]):
     """The pair of hidden states and observations, which can be laid out as a table."""
@@ -151,7 +153,9 @@ class StateSpaceModel(ABC):
             if (y := self.y[t]) != y or t in times or x.dtype.names:
                 return usual(t, x_prev, x)
             values = calls.call(likelihood, name, t, t, x.copy(), y, owned=True)
-            return calls.one_per_particle(values, name, t, len(x), log=True)
+            if values.dtype is _FLOAT and values.shape == (len(x),):
+                return values
+            return calls.per_particle(likelihood, name, t, x, t, x, y, log=True, found=values)
 
         return weigh
 

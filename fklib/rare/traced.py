@@ -28,6 +28,7 @@ _WORDS = np.dtype(np.float64), np.dtype(np.int64)
 _FIRST_BUDGET = 2**10  # Particle-steps before the first look for Ctrl-C.
 _LOOK_SECONDS = 0.1
 _WIDEST = 64
+NEVER = 2**62  # A time that no run reaches.
 
 
 class Tracer:

@@ -276,3 +276,31 @@ RUIN, LEVEL, HUGE = (
 def test_an_oversize_request_is_refused_by_name(name, call):
     with pytest.raises(fk.LimitError, match=name):
         call()
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        fk.particle_filter,
+        fk.importance_sampling,
+        fk.importance_resampling_filter,
+        lambda model, **size: [live.step() for live in [fk.ParticleFilter(model, **size)] * 7],
+    ],
+)
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_sum_over_the_particles_is_caught_at_whatever_time_it_begins(run, plain):
+    class Late(fk.StateSpaceModel):
+        def sample_initial(self, rng, size):
+            return rng.normal(size=(size, 2))
+
+        def sample_transition(self, rng, t, x):
+            return rng.normal(x)
+
+        def log_likelihood(self, t, x, y):
+            return -np.sum((x - y) ** 2, axis=None if t == 5 else 1)
+
+    late = Late(np.zeros(7))
+    chain = late.sample_initial, late.sample_transition
+    model = fk.Model(*chain, lambda t, _, x: late.log_likelihood(t, x, 0), 7) if plain else late
+    with pytest.raises(fk.ModelError, match=r"at step 5 .* axis=1"):
+        run(model, n_particles=100)

@@ -71,12 +71,12 @@ class _Resampler:
         log_tau = np.zeros(size := len(x_prev))
         if self.log_auxiliary is not None:
             log_tau = log_auxiliary_weights(self.log_auxiliary, t, x_prev)
-        if self.balanced and n % size == 0 and log_tau.min() == log_tau.max():
+        if self.balanced and n % size == 0 and not np.count_nonzero(log_tau != log_tau[0]):
             return np.arange(size).repeat(n // size), 0.0, None, 0.0
         tau = from_log(log_tau[None])
         scheme = as_scheme("residual") if self.balanced else _INDEPENDENT
         parents = scheme.select(self.rng, tau, n)
-        merging = float(np.sum(scheme.merging(tau, parents, n)))
+        merging = np.asarray(scheme.merging(tau, parents, n)).item()
         return parents, log_tau[parents] - (tau.log_total[0] - math.log(size)), scheme, merging
 
     def __call__(self, t: int, x_prev: Array | None, size: int) -> Draw:
@@ -91,7 +91,7 @@ class _Resampler:
         kept = self.scheme.at(t).select(self.rng, weights, size) if ess else np.arange(size) % n
 
         if ess:
-            merging += float(np.sum(self.scheme.merging(weights, kept, size)))
+            merging += np.asarray(self.scheme.merging(weights, kept, size)).item()
         schemes = filter(None, (picked_by, self.scheme))
         unproved = next((scheme.name for scheme in schemes if not scheme.independent), None)
         flat = n > 1 and ess == n and log_g.min() == log_g.max()  # Equal weights are not enough.

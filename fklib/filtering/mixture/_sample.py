@@ -83,8 +83,8 @@ def propose(
         x = calls.sample_initial(model, rng, len(parents))
     else:
         x_prev = read_only(take(x_prev, parents))
-        x = calls.sample_transition(model, rng, t, x_prev)
-    return x, calls.unchecked_potential(model.log_potential, t, x_prev, x)
+        x = read_only(calls.mover(model, rng, spare=False)(t, x_prev))
+    return x, calls.weigher(model)(t, x_prev, x)
 
 
 def log_auxiliary_weights(log_auxiliary: LogAuxiliary, t: int, x_prev: Array) -> Floats:

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fklib._core import calls
-from fklib._core.memory import require_memory
+from fklib._core.memory import require_memory, require_population
 from fklib._core.particles import Particles
 from fklib._core.types import Array, Floats, Indices, Mask, Rng
 from fklib.kernels import climb as k, moving as m
 from fklib.model import RareEvent, importance_of
-from fklib.rare.traced import Mover, tape_of
+from fklib.rare.traced import NEVER, Mover, tape_of
 
-_NO_NOTES, _NEVER = np.empty((0, 0)), 2**62
+_NO_NOTES = np.empty((0, 0))
 
 
 class Stops(NamedTuple):
@@ -53,12 +53,12 @@ class FusedClimb:
         """Climb, and pass any records to ``note``. None if a path takes too many steps."""
         x, size, event, mover = particles.states, len(particles), self._event, self._mover
         n_bytes = size * (120 + (150 if note else 40) * (3 + x[0].size))
-        require_memory(n_bytes, f"{size:,} particles", "use fewer, and pool several runs")
+        require_population(size, n_bytes)
         clocks, states = np.empty((k.N_CLOCKS, size), np.intp), np.empty((3, x.size))
         clocks[k.LEAD], clocks[k.START] = lead, particles.times - lead
         clocks[k.ORDER] = clocks[k.START].argsort(kind="stable")
-        deadline = _NEVER if event.deadline is None else min(event.deadline, _NEVER)
-        counts = mover.counts(x, 0, 0, lead[lead.argmax()], deadline, min(max_steps, _NEVER))
+        deadline = NEVER if event.deadline is None else min(event.deadline, NEVER)
+        counts = mover.counts(x, 0, 0, lead[lead.argmax()], deadline, min(max_steps, NEVER))
         mover.rows(states)[k.ENDS], heights = x, np.full(size, -np.inf)
         notes, status = np.empty((4 * size, 3 + x[0].size)) if note else _NO_NOTES, m.PAUSED
         while status in (m.PAUSED, m.FULL):

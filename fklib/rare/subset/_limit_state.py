@@ -84,7 +84,7 @@ class Inputs:
 
 
 def _on_batch(g: Callable[[Floats], ArrayLike], x: Floats) -> Floats:
-    values = calls.call(g, "g", None, x.copy(), owned=True)
+    values = calls.call(g, "g", None, x, owned=True)  # `Inputs` has made it for this call.
     if values.ndim == 0 and len(x) > 1:
         raise calls.fault(
             "g", None, f"returned one number for {len(x)} rows: is an axis=1 missing?"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fklib._core.memory import require_memory
+from fklib._core.memory import require_population
 from fklib._core.particles import Particles
 from fklib._core.symbols import Symbol
 from fklib._core.tails import JUDGED_GAINS
@@ -14,7 +14,7 @@ from fklib._core.types import Floats
 from fklib.kernels import moving as m, windows as k
 from fklib.kernels.program import NOTHING
 from fklib.model import RareEvent
-from fklib.rare.traced import Mover, Tracer, tape_of
+from fklib.rare.traced import NEVER, Mover, Tracer, tape_of
 from fklib.rare.windows._record import Record
 from fklib.rare.windows._tallies import BinnedTally, LineageSums
 
@@ -105,7 +105,7 @@ class FusedWindows:
         steady = record.controlled and (record.sizes[0] if t else 1)
         per_row = (each.per_row if each else 1 for each in sums)
         counts = mover.counts(
-            x, k.MOVED, 0, 0, 0, min(horizon, 2**62), steady, *self._layout, *per_row
+            x, k.MOVED, 0, 0, 0, min(horizon, NEVER), steady, *self._layout, *per_row
         )
         counts[m.TIME], counts[m.ALIVE] = t, n
         numbers = np.array([record.log_scale, 0.0, steps.max_split])
@@ -145,5 +145,5 @@ class FusedWindows:
         room = max(min(size + size // 2 + 1000, self._record.steps.max_particles), size)
         n_rows = k.N_ROWS + self._layout[1]
         n_bytes = 8 * size * (n_rows + 4 * width + 6)
-        require_memory(n_bytes, f"{size:,} particles", "use fewer, and pool several runs")
+        require_population(size, n_bytes)
         return np.empty((2, room * width)), np.empty((n_rows, room))
