@@ -142,6 +142,7 @@ def stick_multinomial(monkeypatch, value):
 
     selection.multinomial(rng_for(7), from_linear(np.ones((1, 2))), 2)  # Compile the real parts.
     monkeypatch.setattr(selection, "fill_exponential", fill_exponential)
+    monkeypatch.setattr(selection, "as_floats", lambda words: words.view(np.float64))
     for name in ("_multinomial_blocks", "_trim", "_at_least"):
         monkeypatch.setattr(selection, name, getattr(selection, name).py_func)
 
