@@ -167,7 +167,7 @@ def watched_draw(
     if any(getattr(each, "own_randomness", False) for each in owners):
         return draw(rng, given), None
     shapes, before, held = list[tuple[int, ...]](), _global_states(), memory(function)
-    result = draw(_watching(rng, shapes), given)
+    result = draw(_watching(rng, shapes), given).copy()  # Later calls may reuse its array.
     if _global_states() != before:
         return result, _FOREIGN
     if memory(function) != held:

@@ -157,6 +157,8 @@ class FusedLoop:
         self._states: Any = []
         self._varies = not scheme.fixed_size
         self._shape = self.x.shape[1:] if options.summarise or options.quantiles else None
+        if self._shape is not None:
+            calls.integrand(None, self.x[:0])  # It refuses states that are not numbers.
         if tree is not None and (options.keep_history or self._shape is not None):
             row = (
                 self.x[0].size * (moments.N_COLUMNS + len(options.quantiles))
@@ -169,8 +171,6 @@ class FusedLoop:
             )
             self._watcher = address_of(f.watch, WATCHER)
             self._watched = np.array(options.quantiles, float), summary, kept
-            if self._shape is not None:
-                calls.integrand(None, self.x[:0])  # It refuses states that are not numbers.
 
     def run(self, model: FeynmanKac, program: Program | None, rng: Rng, stop: int) -> Step:
         """Go on to the time before ``stop``, or until the particles die out."""

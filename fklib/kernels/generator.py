@@ -13,7 +13,7 @@ from fklib.kernels import random, variates
 
 _WORTH_A_KERNEL = 512  # NumPy has the smaller overhead on shorter arrays.
 _NUMPY: Any = np.random.Generator
-_REAL = int, float, np.integer, np.floating
+_REAL = np.typecodes["AllInteger"] + "efd"
 
 
 def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
@@ -23,10 +23,14 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
     """
     shapes = []
     for each in parameters:
-        if type(each) is np.ndarray and each.dtype.kind in "fiu":
-            shapes.append(each.shape)
-        elif not isinstance(each, _REAL):
+        if isinstance(each, (float, int)):
+            continue
+        if (
+            not (type(each) is np.ndarray or isinstance(each, np.number))
+            or each.dtype.char not in _REAL
+        ):
             return None
+        shapes += [each.shape] * (each.ndim > 0)
     if type(size) is int:
         if size < _WORTH_A_KERNEL and not shapes:
             return None

@@ -226,7 +226,9 @@ def k_eigenvalue(
             x = children.take(kept, 0)
             bar.update(1)
         saved.offer((rng, x, factors, shapes, scores), last=True)
-    k, bias, found = _averages(np.array(factors[inactive:]), np.array(shapes), np.array(scores))
+    k, bias, found = _averages(
+        np.array(factors[inactive:]), np.array(shapes), np.array(() if tally is None else scores)
+    )
     return EigenvalueRun(
         k,
         bias,

@@ -304,3 +304,24 @@ def test_a_sum_over_the_particles_is_caught_at_whatever_time_it_begins(run, plai
     model = fk.Model(*chain, lambda t, _, x: late.log_likelihood(t, x, 0), 7) if plain else late
     with pytest.raises(fk.ModelError, match=r"at step 5 .* axis=1"):
         run(model, n_particles=100)
+
+
+def test_looking_for_slips_does_not_overwrite_a_move_that_reuses_its_array():
+    room = np.empty(5000)
+
+    def move(rng, t, x):
+        return np.add(x, rng.normal(size=len(x)), out=room[: len(x)])
+
+    model = fk.Model(lambda rng, size: rng.normal(size=size), move, lambda t, _, x: -x * x, 3)
+    first, second = (fk.particle_filter(model, n_particles=100, seed=seeded(1)) for _ in "12")
+    assert first.log_evidence.value == second.log_evidence.value
+
+
+@pytest.mark.parametrize("run", [fk.particle_filter, fk.importance_resampling_filter])
+def test_objects_are_refused_a_summary_in_plain_words(run):
+    def lists(rng, size):
+        return np.fromiter(([u] for u in rng.random(size)), object)
+
+    model = fk.Model(lists, lambda rng, t, x: x, lambda t, _, x: np.zeros(len(x)), 3)
+    with pytest.raises(fk.ModelError, match="cannot be averaged"):
+        run(model, n_particles=20, summarise=True)
