@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fklib._core.types import Floats, Indices, Rng
+from fklib.kernels.addresses import as_floats
 from fklib.kernels.blocks import BLOCK, for_values
 from fklib.kernels.jit import inline, kernel
 from fklib.kernels.lanes import where
@@ -44,7 +45,7 @@ def _draw(first: int, stop: int, key: int, heights: Floats, donors: Indices, out
 @kernel
 def draw_evenly(key: int, count: int, out: Indices) -> None:
     """Draw independent indices below ``count``."""
-    u = out.view(np.float64)
+    u = as_floats(out)
     fill_uniform(key, np.int64(0), u)
     for i in range(out.size):
         out[i] = int(u[i] * count)

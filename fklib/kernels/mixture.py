@@ -49,6 +49,7 @@ def record(
     if not ess:
         for i in range(size):
             weights[f.LOG_WEIGHTS, i], weights[f.SCALED, i] = -math.inf, 0.0
+    # From these sums the settler works out equal weights with the proposals' ESS, up to rounding.
     partial[0, 0, 0], partial[0, 0, 1], partial[0, 0, 2] = 0.0, size * (ess > 0), size * size / ess
     numbers[f.LOG_SCALE], numbers[f.RESAMPLED] = log_evidence - math.log(size), counts[f.TIME] >= 0
     numbers[f.MERGING], numbers[f.LOOK] = numbers[f.MERGING] + merging, 0.0
@@ -88,7 +89,10 @@ def keep(
     levels: Floats,
     readings: Floats,
 ) -> int:
-    """Keep some of a batch of proposals, if there is one, and pick the parents of the next."""
+    """Keep some of a batch of proposals, if there is one, and pick the parents of the next.
+
+    The rows of ``bounds`` are the log bound, and the same with some slack for rounding.
+    """
     run = counts, numbers, weights, sums, links, partial, records, maps, levels, readings
     picks, links, bounds = unowned(picks), unowned(links), unowned(bounds)
     size, t, n, have = counts[f.SIZE], counts[f.TIME] + 1, log_g.size, tally[ACCEPTED]
@@ -99,7 +103,7 @@ def keep(
         log_ratio = bounds[0, 0] + math.log(size / max(tally[PROPOSED], 1))
         merging, flat = math.log1p(1 / max(tally[PROPOSED] - 1, 1)), tally[SURE] > 0
     elif n:
-        exponentiate_rows(as_row(log_g), scaled, found[:1], found[1], found[2])
+        exponentiate_rows(as_row(log_g), scaled, found[:1], found[1], found[2])  # Sums, log, ESS.
         if not found[1, 0] < math.inf:
             return BAD_POTENTIAL
         ess, log_ratio, kept = found[2, 0], found[1, 0] - math.log(n), picks[PASSED, :size]

@@ -43,9 +43,10 @@ class MixtureLoop(FusedLoop):
     ) -> None:
         super().__init__(first, options, n_steps, tree)
         self._plan, self._give_up, most = plan, give_up, plan.batch(self.x.nbytes / self.size)
-        self._tally = np.array(
-            [0, 0, options.scheme.independent, plan.cap, most, most, 0, 0, 0, 1, 1]
-        )
+        self._tally = tally = np.zeros(m.SURE + 1, np.intp)
+        tally[m.INDEPENDENT], tally[m.CAP] = options.scheme.independent, plan.cap
+        tally[m.MOST] = tally[m.BATCH] = most
+        tally[m.KILLED] = tally[m.SURE] = True
         self._picks, self.notes = np.empty((2, most), np.intp), np.zeros((3, n_steps))
         bounds, self.notes[m.RATE, 0] = np.empty((2, 0)), rate
         if (bound := plan.log_bound) is None:
@@ -58,11 +59,8 @@ class MixtureLoop(FusedLoop):
 
     def _enter(self, step: Step) -> None:
         """Take in a step that was made in Python."""
-        self.counts[f.TIME], self.x, judged = (
-            step.time - 1,
-            step.particles.states,
-            step.proposed or step.weights,
-        )
+        self.counts[f.TIME], self.x = step.time - 1, step.particles.states
+        judged = step.proposed or step.weights
         self.links[self.counts[f.SIDE], : self.size] = step.particles.families
         self.links[f.ANCESTORS, : self.size] = step.particles.ancestors if step.time else 0
         found = step.log_evidence.item(), float(step.weights.ess[0]), float(step.chosen.merging)
