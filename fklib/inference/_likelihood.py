@@ -18,7 +18,7 @@ from fklib.filtering import Options, Twisted, advance, learn_twists, run_filter
 from fklib.filtering.twisted import Twists
 from fklib.inference._prior import Prior
 from fklib.inference._space import Space
-from fklib.kernels.generator import quick_rng
+from fklib.kernels.generator import ProbeGenerator, quick_rng
 from fklib.model import FeynmanKac
 from fklib.parallel import Workers, child_seed
 from fklib.resampling import as_scheme
@@ -110,7 +110,8 @@ class Problem:
         """Return a few values of the prior and the likelihood, for a checkpoint to know them by."""
 
         def look(u: Floats) -> Floats:
-            run = run_filter(self.model(u), self.options(16), quick_rng(0)).result()
+            rng = ProbeGenerator(np.random.PCG64(0))
+            run = run_filter(self.model(u), self.options(16), rng).result()
             return run.log_evidence_by_time
 
         points, densities = [] if start is None else [start], None

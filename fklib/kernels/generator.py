@@ -8,7 +8,7 @@ import numpy as np
 
 from fklib._core.inputs import as_seed_sequence
 from fklib._core.pickling import storable
-from fklib._core.types import Rng, Seed
+from fklib._core.types import Floats, Rng, Seed
 from fklib.kernels import random, variates
 
 _WORTH_A_KERNEL = 512  # NumPy has the smaller overhead on shorter arrays.
@@ -16,7 +16,7 @@ _NUMPY: Any = np.random.Generator
 _REAL = np.typecodes["AllInteger"] + "efd"
 
 
-def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
+def _shape(size: Any, *parameters: Any, least: int = _WORTH_A_KERNEL) -> tuple[int, ...] | None:
     """Return the shape of a draw with plain, real arguments, if we are the quicker at it.
 
     So we are for a large one, and for arrays of parameters, which NumPy is slow to check.
@@ -32,7 +32,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
             return None
         shapes += [each.shape] * (each.ndim > 0)
     if type(size) is int:
-        if size < _WORTH_A_KERNEL and not shapes:
+        if size < least and not shapes:
             return None
         size = (size,)
     elif size is None:
@@ -45,7 +45,7 @@ def _shape(size: Any, *parameters: Any) -> tuple[int, ...] | None:
     for shape in shapes:
         if shape != size and not _fits(shape, size):
             return None
-    return size if shapes or math.prod(size) >= _WORTH_A_KERNEL else None
+    return size if shapes or math.prod(size) >= least else None
 
 
 def _fits(shape: tuple[int, ...], size: tuple[int, ...]) -> bool:
@@ -72,6 +72,13 @@ def _stretched(standard: Any, loc: Any, scale: Any) -> Any:
     return standard
 
 
+def _flat(parameter: Any, shape: tuple[int, ...]) -> Floats:
+    """Return one value for all the draws, or one for each, in an array of our own."""
+    if getattr(parameter, "size", 1) > 1 and parameter.shape != shape:
+        parameter = np.broadcast_to(parameter, shape)
+    return np.array(parameter, np.float64, order="C").ravel()
+
+
 def _is_scale(scale: Any) -> bool:
     return bool((scale.item(scale.argmin()) if type(scale) is np.ndarray else scale) >= 0)
 
@@ -79,6 +86,7 @@ def _is_scale(scale: Any) -> bool:
 class QuickGenerator(np.random.Generator):
     """A generator whose large draws have the usual laws, but other digits than NumPy's."""
 
+    fewest_variates = 100  # From here on NumPy is the slower at Poisson counts, or with arrays.
     standard_normal = _standard("standard_normal", random.normal)
     standard_exponential = _standard("standard_exponential", random.exponential)
     random = _standard("random", random.uniform)
@@ -132,16 +140,20 @@ class QuickGenerator(np.random.Generator):
 
     def _variates(self, law: int, size: Any, a: Any, b: Any = 0.0) -> Any:
         most = max(getattr(a, "size", 1), getattr(b, "size", 1)) if size is None else size
-        if type(most) is int and most < _WORTH_A_KERNEL:  # The quick way to the same end.
+        is_slow = law == variates.POISSON or type(a) is np.ndarray or type(b) is np.ndarray
+        least = self.fewest_variates if is_slow else _WORTH_A_KERNEL
+        if type(most) is int and most < least:  # The quick way to the same end.
             return None
-        if not (shape := _shape(size, a, b)) or math.prod(shape) < _WORTH_A_KERNEL:
+        if not (shape := _shape(size, a, b, least=least)) or (count := math.prod(shape)) < least:
             return None
-        a, b = (
-            np.ravel(v if np.size(v) == 1 or v.shape == shape else np.broadcast_to(v, shape))
-            for v in (a, b)
-        )
-        found = variates.draw(self, law, math.prod(shape), a, b)
+        found = variates.draw(self, law, count, _flat(a, shape), _flat(b, shape))
         return None if found is None else found.reshape(shape)
+
+
+class ProbeGenerator(QuickGenerator):
+    """Its digits are part of the format of a checkpoint, which knows a model by a few draws."""
+
+    fewest_variates = _WORTH_A_KERNEL
 
 
 @storable

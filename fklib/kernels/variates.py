@@ -12,7 +12,7 @@ from fklib._core.types import Floats, Indices, Rng
 from fklib.kernels import counts
 from fklib.kernels.addresses import keep_alive, unowned
 from fklib.kernels.blocks import BLOCK, for_values
-from fklib.kernels.jit import inline, kernel, operand
+from fklib.kernels.jit import inline, kernel
 from fklib.kernels.lanes import from_bits, where
 from fklib.kernels.random import draw_key, fill_normal, fill_uniform
 from fklib.kernels.scalar import exp, log
@@ -141,6 +141,6 @@ def _blocks(first: int, stop: int, key: int, law: int, a: Floats, b: Floats, out
 def draw(rng: Rng, law: int, size: int, a: Floats, b: Floats) -> Indices | Floats | None:
     """Draw a flat array, given one value of a parameter or one each. None if any is invalid."""
     out = np.empty(size, np.int64)
-    if not all(for_values(_blocks, size, draw_key(rng), law, operand(a), operand(b), out)):
+    if not all(for_values(_blocks, size, draw_key(rng), law, a, b, out)):
         return None
     return out.view(np.float64) if law == GAMMA else out

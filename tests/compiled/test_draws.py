@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import fklib as fk
-from fklib.kernels.generator import quick_rng
+from fklib.kernels.generator import ProbeGenerator, quick_rng
 from tests.support import rng_for, seeded
 
 N = 200_000
@@ -145,6 +145,22 @@ def test_small_draws_have_numpys_digits(name, first, second, size):
     a, b = rng_for(5).random(first), 1 + rng_for(6).random(second)
     ours, numpys = (getattr(rng, name)(a, b, size) for rng in (quick_rng(rng_for(7)), rng_for(7)))
     np.testing.assert_allclose(ours, numpys, rtol=1e-14, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("draw", "law"),
+    [
+        (lambda rng: rng.binomial(np.full((150, 2), 30)[:, 0], 0.4), stats.binom(30, 0.4)),
+        (lambda rng: rng.poisson(np.full(2, 3.5), (60, 2)), stats.poisson(3.5)),
+        (lambda rng: rng.gamma(np.full(100, 0.7), 2), stats.gamma(0.7, scale=2)),
+    ],
+)
+def test_counts_by_the_hundred(draw, law):
+    rng = quick_rng(seeded(8))
+    assert_follows(np.ravel([draw(rng) for _ in range(1000)]), law)
+    numpys = draw(rng_for(9))
+    assert (draw(quick_rng(rng_for(9))) != numpys).any()
+    np.testing.assert_array_equal(draw(ProbeGenerator(rng_for(9).bit_generator)), numpys)
 
 
 def test_the_generator_keeps_numpys_options_and_survives_pickling():
