@@ -141,6 +141,17 @@ def keep_alive(typing_context: Any, array: Any) -> Any:
     return types.none(array), lambda context, *_: context.get_dummy_value()
 
 
+def on_stack(size: int) -> Kernel:
+    """Make ``room(like)``, which points at so many numbers that nothing else can point into."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        room = cgutils.alloca_once(builder, context.get_data_type(signature.args[0]), size=size)
+        room.align = 64
+        return room
+
+    return intrinsic(lambda typing_context, like: (types.CPointer(like)(like), generate))
+
+
 def _viewer(kind: Callable[[Any], Any]) -> Kernel:
     """Make an unowned view of a flat array of 8-byte numbers. NumPy's are slow to compile."""
 

@@ -8,9 +8,10 @@ rows.
 """
 
 import numpy as np
+from numba import carray
 
 from fklib._core.types import Array, Floats, Indices, Rng
-from fklib.kernels.addresses import as_floats, keep_alive, unowned
+from fklib.kernels.addresses import as_floats, on_stack
 from fklib.kernels.blocks import BLOCK, for_blocks
 from fklib.kernels.counts import binomial
 from fklib.kernels.jit import inline, internal, kernel, operand
@@ -21,6 +22,7 @@ from fklib.kernels.random import draw_key, fill_exponential, fill_normal, fill_u
 from fklib.kernels.weights import Weights
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
+_room = on_stack(BLOCK + TABLE)
 
 
 @inline
@@ -182,15 +184,14 @@ def _select_strata(key: int, count: int, weights: Floats, cumulative: Floats, ou
 @internal
 def select_systematic(key: int, weights: Floats, cumulative: Floats, out: Indices) -> None:
     """Select with one offset for all the strata."""
-    if weights.size > BLOCK:
+    if weights.size > BLOCK or out.size > BLOCK:
         _select_strata(key, np.int64(1), weights, cumulative, out)
         return
-    # What that comes to for one block, with one allocation in place of five.
-    size, room = out.size, np.empty(weights.size + TABLE + out.size + SPARE_MARKS, np.intp)
-    steps, marks = unowned(room)[: weights.size + TABLE], unowned(room)[weights.size + TABLE :]
-    scale, offset = size / cumulative[0, -1], one_uniform(key)
-    space_evenly(_trim(weights[0]), scale, offset, 0, steps, marks.view(np.int32), out[0])
-    keep_alive(room)
+    # What that comes to for one block, with no allocation.
+    steps = carray(_room(np.intp(0)), weights.size + TABLE)
+    marks = carray(_room(np.int32(0)), out.size + SPARE_MARKS)
+    scale, offset = out.size / cumulative[0, -1], one_uniform(key)
+    space_evenly(_trim(weights[0]), scale, offset, 0, steps, marks, out[0])
 
 
 @kernel

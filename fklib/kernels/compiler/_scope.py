@@ -80,18 +80,6 @@ def _bounded(z: float, lower: float, upper: float) -> float:
 
 
 @intrinsic
-def _column(typing_context: Any, like: Any) -> Any:
-    """Return room on the stack, which the compiler knows that nothing else can point into."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        room = cgutils.alloca_once(builder, context.get_data_type(like), size=COLUMN)
-        room.align = 64
-        return room
-
-    return types.CPointer(like)(like), generate
-
-
-@intrinsic
 def _interleave(typing_context: Any) -> Any:
     """End a loop's body, and ask that it work on four registers, to hide a formula's latency.
 
@@ -175,7 +163,13 @@ SCOPE |= {
     f.__name__[1:]: jit(f, forceinline=True, no_cpython_wrapper=True)
     for f in (_copy_row, _lay_out, _begin, _bounded, _observed)
 }
-SCOPE |= {"np": np, "u": np.uint64, "frozen": _frozen, "column": _column, "ModelError": ModelError}
+SCOPE |= {
+    "np": np,
+    "u": np.uint64,
+    "frozen": _frozen,
+    "column": addresses.on_stack(COLUMN),
+    "ModelError": ModelError,
+}
 SCOPE |= {"CHUNK": CHUNK, "COLUMN": COLUMN, "start_stream": variates.start_stream}
 SCOPE |= {"WIDE": WIDE, "interleave": _interleave, "array_at": _array_at}
 SCOPE |= {
