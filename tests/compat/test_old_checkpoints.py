@@ -35,7 +35,9 @@ def test_a_twisted_chain_keeps_its_draws_and_its_twists(tmp_path):
     record = json.loads((HERE / "6879157/twisted.json").read_text())
     path = shutil.copy(HERE / "6879157/checkpoints/twisted.ckpt", tmp_path)
     draws, _ = twisted(clock := Clock(), 0.5, seed=1, checkpoint=path)
-    assert [chain[:50] for chain in draws] == record["first draws"]
+    for chain, first in zip(draws, record["first draws"], strict=True):
+        # Draws are stored on the real line, and the map back rounds by the processor's own rules.
+        assert chain[:50] == pytest.approx(first, rel=1e-12)
     assert clock.calls < 0.7 * record["calls"]
     assert all(len(set(chain[-20:])) > 5 for chain in draws)
 
