@@ -117,7 +117,6 @@ def _conversion(instruction: str, dtype: Any) -> Callable[[Lanes], Lanes]:
 to_bits = _conversion("bitcast", types.int64)
 from_bits = _conversion("bitcast", types.float64)
 unsigned = _conversion("bitcast", types.uint64)
-truncate = _conversion("fptosi", types.int64)
 widen = _conversion("sext", types.int64)
 
 
@@ -276,14 +275,32 @@ def prefetch(typing_context: Any, array: Any, start: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
-def _has_avx512(context: Any) -> bool:
-    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+def _has(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
+@intrinsic
+def truncate(typing_context: Any, x: Any) -> Any:
+    """Round floats from 0 to 2**63 down to integers."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = context.get_value_type(signature.return_type)
+        if _has(context, "avx512dq") or not _has(context, "avx2"):
+            return builder.fptosi(args[0], words)
+        # AVX2 converts one value at a time, but can shift every mantissa into its place at once.
+        bits = builder.bitcast(args[0], words)
+        mantissa = builder.or_(builder.shl(bits, words(11)), words(1 << 63))
+        gap = builder.sub(words(1023 + 63), builder.lshr(bits, words(52)))
+        within = builder.icmp_unsigned("<", gap, words(64))
+        return builder.select(within, builder.lshr(mantissa, gap), words(0))
+
+    return _like(x, types.int64)(x), generate
 
 
 @intrinsic
 def look_up_is_quick(typing_context: Any) -> Any:
     """Tell whether `look_up` is one instruction on this processor."""
-    return types.boolean(), lambda context, *_: ir.IntType(1)(_has_avx512(context))
+    return types.boolean(), lambda context, *_: ir.IntType(1)(_has(context, "avx512f"))
 
 
 @intrinsic
@@ -293,7 +310,7 @@ def look_up(typing_context: Any, words: Any, start: Any, offsets: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         table = builder.gep(context.make_array(words)(context, builder, args[0]).data, [args[1]])
-        if not _has_avx512(context):
+        if not _has(context, "avx512f"):
             found = ir.Constant(context.get_value_type(kind), None)
             for lane in map(_INT, range(kind.width)):
                 offset = builder.and_(builder.extract_element(args[2], lane), _WORD(TABLE - 1))

@@ -51,3 +51,12 @@ def test_even_spacing_is_a_binary_search(n, m):
         expected = 5 + np.searchsorted(scale * weights.cumsum(), gap + np.arange(m), side="right")
         np.testing.assert_array_equal(children, expected)
         assert set(np.concatenate(fences)) == {FENCE}
+
+
+def test_floats_of_every_size_are_rounded_down():
+    rng, out = rng_for(3), np.empty(1, np.intp)
+    powers = 2.0 ** np.arange(-3, 63)
+    edges = [0.0, -0.0, 5e-324, *powers, *np.nextafter(2 * powers, 0)]
+    for value in [*edges, *2 ** rng.uniform(-5, 63, 500)]:
+        parents.accumulate(np.array([value]), 1.0, out)
+        assert out[0] == int(value)
