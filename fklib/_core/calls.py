@@ -257,6 +257,11 @@ def one_per_particle(
     return values.astype(np.float64, copy=False)
 
 
+def _differ(x: Array) -> bool:
+    """Tell whether states could show a slip. Those of a fixed start cannot."""
+    return len(x) > 1 and not x.dtype.hasobject and bool(np.count_nonzero(x != x[0]))
+
+
 def evaluate(
     function: Callable[..., object],
     name: str,
@@ -273,12 +278,13 @@ def evaluate(
     if is_trusted(function):
         return call(function, name, t, *args, owned=True) if found is None else found
     is_due = (t is None or t in slips.TIMES) and slips.is_new(function, name, t, note=False)
+    is_due = is_due and _differ(x)
     held = slips.memory(function) if is_due else None
     values = call(function, name, t, *args) if found is None else found
     if values.ndim and not is_due:
         return values
     key = name if values.ndim else f"{name}, one number"
-    if len(x) < 2 or x.dtype.hasobject or not slips.is_new(function, key, t, note=False):
+    if not (slips.is_new(function, key, t, note=False) and (is_due or _differ(x))):
         return values
     if is_due and slips.memory(function) != held:
         if t != 0:  # The first call may only have filled a cache.
@@ -289,7 +295,7 @@ def evaluate(
         changed = (change(a) if a is x or (a is x_prev and x_prev is not None) else a for a in args)  # type: ignore[arg-type]
         return call(function, name, t, *changed)
 
-    if values.dtype.kind in "fiub" and values.any() and (x != x[0]).any():
+    if values.dtype.kind in "fiub" and values.any():
         if slips.mixes_particles(again, values := values.copy(), len(x)):
             raise fault(name, t, slips.MIXES)
         slips.is_new(function, key, t)

@@ -8,17 +8,30 @@ from fklib.kernels.jit import inline, kernel, operand
 from fklib.kernels.lanes import (
     NARROW,
     TABLE,
-    every,
     load,
     look_up,
     look_up_is_quick,
+    mask,
     store,
     unsigned,
+    widen,
 )
 from fklib.kernels.memory import empty
 
 _WORDS = np.dtype(np.float64), np.dtype(np.int64)
 _WORTH_A_KERNEL = 2048  # NumPy has the smaller overhead on shorter arrays.
+_BITS = np.arange(2**NARROW)[:, None] >> np.arange(NARROW) & 1
+_PLACES, _COUNTS = np.argsort(-_BITS, kind="stable").astype(np.int8).ravel(), _BITS.sum(axis=1)
+
+
+@inline
+def list_lanes(chosen: int, start: int, out: Indices, n: int) -> int:
+    """Add to the n indices in ``out`` those of a `mask` of lanes from ``start``. Count them all.
+
+    One by one, each store would hold up the next load. What lies after the indices is spoilt.
+    """
+    store(out, n, widen(load(_PLACES, chosen * NARROW, NARROW, 0)) + start)
+    return n + _COUNTS[np.uint64(chosen)]
 
 
 @kernel
@@ -38,7 +51,7 @@ def gather_two(
         start = chosen[np.uint64(done)]
         offsets = load(chosen, done, NARROW, start) - start
         # Sorted ancestors mostly lie close enough together for one look at each array.
-        if look_up_is_quick() and start <= last_start and every(unsigned(offsets) < TABLE):
+        if look_up_is_quick() and start <= last_start and not mask(unsigned(offsets) >= TABLE):
             store(target_a, done, look_up(a, start, offsets))
             store(target_b, done, look_up(b, start, offsets))
             done += NARROW

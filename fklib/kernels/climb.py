@@ -8,8 +8,10 @@ import numpy as np
 
 from fklib._core.types import Floats, Indices
 from fklib.kernels import moving as m
-from fklib.kernels.addresses import as_words, keep_alive, unowned
+from fklib.kernels.addresses import as_floats, as_words, keep_alive, unowned
+from fklib.kernels.arrays import list_lanes
 from fklib.kernels.jit import inline, kernel
+from fklib.kernels.lanes import NARROW, load, mask
 from fklib.kernels.moving import ALIVE, ARRIVED, READY, TIME, WIDTH
 from fklib.kernels.program import copy_row, has_nan
 
@@ -17,7 +19,8 @@ from fklib.kernels.program import copy_row, has_nan
 JOINED, N_NOTES, MOST_LEAD, DEADLINE, MAX_STEPS = range(m.N_SHARED, m.N_SHARED + 5)
 # The rows of ``clocks``. ORDER lists the particles by their START, and WHO those under way. A
 # particle's own time is its LEAD plus the clock's, which is left in END. The rest is scratch.
-ORDER, START, LEAD, END, REACHED, WHO, _STAYING, _LEAVING, _RISING = range(N_CLOCKS := 9)
+ORDER, START, LEAD, END, REACHED, WHO = range(6)
+_STAYING, _LEAVING, _RISING, _LEADS, _BEST = range(6, N_CLOCKS := 11)
 ENDS = 2  # The row of states in which each particle starts, and then ends.
 
 _u = np.uint64  # An unsigned index spares numba's test for negative ones.
@@ -34,23 +37,26 @@ def _sift(
     found: Floats,
 ) -> bool:
     """Note new records, and set aside the particles that stop. False if an importance is NaN."""
-    t, width, who, lead = counts[TIME], counts[WIDTH], clocks[WHO], clocks[LEAD]
-    dead, importance = found[: counts[ALIVE]], found[counts[ALIVE] :]
+    t, n, width, who, lead = counts[TIME], counts[ALIVE], counts[WIDTH], clocks[WHO], clocks[LEAD]
+    dead, importance, longest = found[:n], found[n:], counts[DEADLINE] - t
     staying, leaving, rising = clocks[_STAYING], clocks[_LEAVING], clocks[_RISING]
-    n_staying = n_leaving = n_rising = n_bad = 0
-    longest, timed = counts[DEADLINE] - t, t + counts[MOST_LEAD] >= counts[DEADLINE]
-    for i in range(counts[ALIVE]):  # A branch on a particle's fate would often be mispredicted.
-        alive, u = dead[_u(i)] == 0, importance[_u(i)]
-        stays = alive & (u < level)
+    leads, best, timed = clocks[_LEADS], as_floats(clocks[_BEST]), counts[MOST_LEAD] >= longest
+    n_staying = n_leaving = n_rising = bad = int(np.int64(0))
+    for i in range(n if timed else 0):
+        leads[i] = lead[_u(who[i])]
+    for i in range(n if len(notes) else 0):
+        best[i] = heights[_u(who[i])]
+    for i in range(0, n, NARROW):  # A branch on a particle's fate would often be mispredicted.
+        fate, u = load(dead, i, NARROW, np.nan), load(importance, i, NARROW, 0.0)
+        alive, below = mask(fate < 0.5), mask(u < level)
+        stays, bad = alive & below, bad | alive & ~(below | mask(u >= level))
         if timed:
-            stays &= lead[_u(who[i])] < longest
-        staying[_u(n_staying)] = leaving[_u(n_leaving)] = i
-        n_staying, n_leaving = n_staying + stays, n_leaving + (not stays)
-        n_bad += alive & (u != u)
+            stays &= mask(load(leads, i, NARROW, 0) < longest)
+        n_staying = list_lanes(stays, i, staying, n_staying)
+        n_leaving = list_lanes(mask(fate >= 0) & ~stays, i, leaving, n_leaving)
         if len(notes):
-            rising[_u(n_rising)] = i
-            n_rising += alive & (u > heights[_u(who[i])])
-    if n_bad:
+            n_rising = list_lanes(alive & mask(u > load(best, i, NARROW, 0.0)), i, rising, n_rising)
+    if bad:
         return False
     x, ends, ready, cells = states[ARRIVED], states[ENDS], states[READY], notes.reshape(-1)
     for k in range(n_rising):
@@ -65,7 +71,9 @@ def _sift(
         if not len(notes):
             heights[own] = u
         copy_row(x, i, ends, who[_u(i)], width)
-    for k in range(n_staying):
+    for k in range(n_staying if width == 1 else 0):
+        who[k], ready[k] = who[_u(staying[k])], x[_u(staying[k])]
+    for k in range(n_staying if width > 1 else 0):
         who[k] = who[_u(staying[k])]
         copy_row(x, staying[k], ready, k, width)
     counts[ALIVE], counts[N_NOTES] = n_staying, counts[N_NOTES] + n_rising

@@ -195,14 +195,13 @@ def total(typing_context: Any, x: Any) -> Any:
 
 
 @intrinsic
-def every(typing_context: Any, condition: Any) -> Any:
-    """Tell whether a condition holds in all lanes."""
+def mask(typing_context: Any, condition: Any) -> Any:
+    """Return the integer that has a bit set for each lane in which a condition holds."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = ir.IntType(condition.width)
-        return builder.icmp_signed("==", builder.bitcast(args[0], bits), bits(-1))
+        return builder.zext(builder.bitcast(args[0], ir.IntType(condition.width)), _WORD)
 
-    return types.boolean(condition), generate
+    return types.int64(condition), generate
 
 
 def _window(context: Any, builder: Any, signature: Any, args: Any, kind: _Lanes) -> Any:

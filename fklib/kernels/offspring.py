@@ -14,7 +14,7 @@ from fklib.kernels.blocks import BLOCK
 from fklib.kernels.elementary import exp, log
 from fklib.kernels.genealogy import merging_of_row
 from fklib.kernels.jit import Kernel, inline, internal, kernel, operand
-from fklib.kernels.lanes import WIDE, Lanes, every, load, store, where
+from fklib.kernels.lanes import WIDE, Lanes, load, mask, store, where
 from fklib.kernels.random import draw_keys, fill_normal, fill_uniform
 from fklib.kernels.weights import Weights
 
@@ -139,7 +139,7 @@ def binomial(key: int, size: int, weights: Floats, total: float, counts: Indices
         left, count = load(u, i, WIDE, 0.0) - mass, where(slow, -1, 0)
         for k in range(1, size + 1):
             done = where(mass > 1e-18, left, 0.0) < 1e-300  # Or rounding could leave some for ever.
-            if every(done):
+            if mask(done) == 2**WIDE - 1:
                 break
             count = where(done, count, k)
             mass = where(done, 0.0, mass * odds * ((size + 1 - k) / k))

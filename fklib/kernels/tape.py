@@ -71,8 +71,13 @@ def evaluate(block, t, floats, n, tape, y, old, x, out):
             a, b = rows[min(k, step)], rows[int(tape[4 * step + 2])]
             c = rows[int(tape[4 * step + 3])]
             if code < 0:
+                result = unowned(out)[out.size + code * n + start :]
                 for i in range(size):
-                    out[u(out.size + code * n + start + i)] = a[i]
+                    result[i] = a[i]
+            elif code == {_CODES["state"]} and width == 1 and floats:
+                column = unowned(x)[start:]
+                for i in range(size):
+                    new[i] = column[i]
             elif start and not code:
                 continue{"".join(map(_BRANCH.format, _CODES.values(), _FORMULAS.values()))}
     keep_alive(room)

@@ -10,9 +10,10 @@ import numpy as np
 from fklib._core.types import Floats, Indices
 from fklib.kernels import moving as m
 from fklib.kernels.addresses import as_words, next_key, unowned
+from fklib.kernels.arrays import list_lanes
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.jit import inline, kernel
-from fklib.kernels.lanes import where
+from fklib.kernels.lanes import NARROW, load, mask, truncate, where
 from fklib.kernels.moving import ALIVE, ARRIVED, READY, TIME
 from fklib.kernels.program import copy_row, has_nan
 from fklib.kernels.random import fill_uniform
@@ -49,7 +50,7 @@ def _count_children(
         wanted = where(outside, w[i] / h[i], 1.0)
         capped = wanted > max_split
         expected = where(capped, max_split, wanted)
-        count = int(expected) + (u[i] < expected - np.floor(expected))
+        count = truncate(expected) + (u[i] < expected - np.floor(expected))
         n_children[i], weight[i] = (
             count,
             where(capped, w[i] / max_split, where(outside, h[i], w[i])),
@@ -103,6 +104,16 @@ def _is_ordinary(found: Floats, x: Floats, exits: int, n_bins: int, n_exit_bins:
 
 
 @inline
+def _with_fate(dead: Floats, fate: float, who: Indices) -> int:
+    """List the dead, or the living, and count them."""
+    n = np.int64(0)
+    for i in range(0, dead.size, NARROW):
+        fates = load(dead, i, NARROW, math.nan)
+        n = list_lanes(mask(fates > 0.5) if fate else mask(fates < 0.5), i, who, n)
+    return n
+
+
+@inline
 def _score(
     scores: Floats,
     dead: Floats,
@@ -114,12 +125,11 @@ def _score(
     totals: Floats,
 ) -> None:
     """Add the rows of scores that follow the first, which holds the bins, for those of one fate."""
-    who, n, w, families = as_words(work[_CHILDREN]), 0, work[WEIGHTS], as_words(work[FAMILIES])
-    for i in range(dead.size if len(scores) > 1 else 0):
-        who[_u(n)] = i
-        n += (dead[i] == fate) & (scores[0, i] >= 0)
-    for j in range(n):
+    who, w, families = as_words(work[_CHILDREN]), work[WEIGHTS], as_words(work[FAMILIES])
+    for j in range(_with_fate(dead, fate, who) if len(scores) > 1 else 0):
         i = who[j]
+        if not scores[0, i] >= 0:
+            continue
         weight, column = w[i] * scale[_u(families[i])] * common, int(scores[0, i])
         row = _u(families[i] if per_row == 1 else families[i] // per_row)
         for k in range(1, len(scores)):
@@ -129,17 +139,16 @@ def _score(
 @inline
 def _count(found: Floats, counts: Indices, numbers: Floats, work: Floats, large: Indices) -> None:
     """Count the children of the living, and keep the largest splits with their times."""
-    n, n_alive, dead, h = counts[ALIVE], 0, found[_DEAD], found[_TARGET]
+    n, dead, h = counts[ALIVE], found[_DEAD], found[_TARGET]
     w, weight, u, n_children = (
         work[WEIGHTS, :n],
         work[_NEW],
         work[_UNIFORMS],
         as_words(work[_CHILDREN]),
     )
-    for i in range(n):  # The dead lose a roulette.
-        n_alive += dead[i] == 0
-        w[i], h[i] = where(dead[i] == 0, w[i], 0.0), where(dead[i] == 0, h[i], 1.0)
-        found[_LOWER, i] = where(dead[i] == 0, found[_LOWER, i], 1.0)
+    n_alive = n - _with_fate(dead, 1.0, n_children)
+    for i in n_children[: n - n_alive]:  # The dead lose a roulette.
+        w[_u(i)], h[_u(i)], found[_LOWER, _u(i)] = 0.0, 1.0, 1.0
     key, drawn = next_key((counts[m.DRAW], counts[m.STATE])) if n_alive else 0, 0
     for start in range(0, n_alive, BLOCK):
         fill_uniform(key, start // BLOCK, weight[start : min(start + BLOCK, n_alive)])

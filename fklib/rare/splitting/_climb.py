@@ -189,7 +189,7 @@ class Climber:
             )
         states, times, reached, heights = stops
         if records is None:
-            self.leaps.add_overshoots(level, heights[reached & (times > lead)])
+            self.leaps.add_overshoots(level, heights.compress(reached & (times > lead)))
         if states.dtype.kind in "fV" and calls.may_overflow(self.event.chain, states):
             self._refuse_overflow(states[reached], times[reached])
         trails = None if particles.trails is None else _extend(particles, visits)

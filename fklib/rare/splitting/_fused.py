@@ -52,7 +52,7 @@ class FusedClimb:
     ) -> Stops | None:
         """Climb, and pass any records to ``note``. None if a path takes too many steps."""
         x, size, event, mover = particles.states, len(particles), self._event, self._mover
-        n_bytes = size * (120 + (150 if note else 40) * (3 + x[0].size))
+        n_bytes = size * (136 + (150 if note else 40) * (3 + x[0].size))
         require_population(size, n_bytes)
         clocks, states = np.empty((k.N_CLOCKS, size), np.intp), np.empty((3, x.size))
         clocks[k.LEAD], clocks[k.START] = lead, particles.times - lead

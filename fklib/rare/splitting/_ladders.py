@@ -136,7 +136,9 @@ class Ladders:
             "use fewer particles, and pool several runs",
         )
         self._columns = [
-            np.concatenate([column[live], np.zeros((spare, *column.shape[1:]), column.dtype)])
+            np.concatenate(
+                [column.take(live, 0), np.zeros((spare, *column.shape[1:]), column.dtype)]
+            )
             for column in self._columns
         ]
         self._first = first
