@@ -13,7 +13,7 @@ from fklib.kernels.random import draw_key, fill_exponential, fill_uniform
 
 
 @kernel
-def _top_up(heights: Floats, donors: Indices) -> None:
+def top_up(heights: Floats, donors: Indices) -> None:
     """Fill each column lower than 1 from a higher one, which may become low in its turn."""
     n = heights.size
     order, n_low, high = np.empty(n, np.intp), 0, n  # The low columns, then the high ones.
@@ -30,8 +30,11 @@ def _top_up(heights: Floats, donors: Indices) -> None:
 
 
 @kernel
-def _draw(first: int, stop: int, key: int, heights: Floats, donors: Indices, out: Indices) -> None:
-    u = np.empty(BLOCK)
+def draw_columns(
+    first: int, stop: int, key: int, heights: Floats, donors: Indices, out: Indices
+) -> None:
+    """Fill some blocks of ``out`` with independent draws from a table."""
+    u = np.empty(min(BLOCK, out.size))
     for block in range(first, stop):
         drawn = out[block * BLOCK : (block + 1) * BLOCK]
         fill_uniform(key, block, u[: drawn.size])
@@ -90,13 +93,13 @@ def judge(
 class AliasTable:
     """The law proportional to some weights, as equally likely columns of two indices each."""
 
-    def __init__(self, weights: Floats) -> None:
-        self._heights = weights * (len(weights) / weights.sum())
+    def __init__(self, weights: Floats, total: float | None = None) -> None:
+        self._heights = weights * (len(weights) / (total or weights.sum()))
         self._donors = np.empty(len(weights), np.intp)
-        _top_up(self._heights, self._donors)
+        top_up(self._heights, self._donors)
 
     def draw(self, rng: Rng, size: int) -> Indices:
         """Draw independent indices, in the order drawn."""
         out = np.empty(size, np.intp)
-        for_values(_draw, size, draw_key(rng), self._heights, self._donors, out)
+        for_values(draw_columns, size, draw_key(rng), self._heights, self._donors, out)
         return out

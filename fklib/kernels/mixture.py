@@ -12,13 +12,14 @@ from fklib._core.types import Array, Floats, Indices
 from fklib.kernels import forward as f
 from fklib.kernels.addresses import (
     as_row,
+    as_words,
     call_selector,
     call_settler,
     call_watcher,
     next_key,
     unowned,
 )
-from fklib.kernels.alias import batch_for, draw_evenly, judge, rate_to_expect
+from fklib.kernels.alias import batch_for, draw_columns, draw_evenly, judge, rate_to_expect, top_up
 from fklib.kernels.blocks import BLOCK
 from fklib.kernels.genealogy import tail_of
 from fklib.kernels.jit import inline, kernel
@@ -27,9 +28,14 @@ from fklib.kernels.weights import exponentiate_rows
 
 # The integers of ``tally``. BATCH proposals are due, and KEPT of the last ones were kept.
 DRAW, STATE, INDEPENDENT, CAP, MOST, BATCH, KEPT, PROPOSED, ACCEPTED, KILLED, SURE = range(11)
+# If the bounds VARY, Python gives them at each time. They may still be EVEN over the particles.
+VARY, EVEN, BUDGET = range(SURE + 1, N_TALLIES := SURE + 4)
+# The rows of ``bounds``: the log bounds, the same with some slack, an alias table, and their mean.
+BOUND, _LIMIT, _HEIGHTS, _DONORS, _MEAN = range(N_BOUNDS := 5)
 PARENTS, PASSED = range(2)  # The rows of ``picks``.
 N_PROPOSALS, RATE, FLAT = range(3)  # The rows of ``notes``, with a column for each time.
-BAD_POTENTIAL, OUT_OF_REACH = f.OTHER_WIDTH + 1, f.OTHER_WIDTH + 2
+BAD_POTENTIAL, OUT_OF_REACH, WANTS_BOUNDS = range(f.OTHER_WIDTH + 1, f.OTHER_WIDTH + 4)
+_SLACK = 2e-9  # More than `Bound.enforce` allows for rounding.
 
 
 @kernel
@@ -60,10 +66,28 @@ def record(
 
 
 @inline
+def _take_in(bounds: Floats, tally: Indices) -> None:
+    """Fill the other rows from new bounds."""
+    given, heights, found, even = bounds[BOUND], bounds[_HEIGHTS], np.empty((3, 2)), True
+    for i in range(given.size):
+        bounds[_LIMIT, i] = given[i] + _SLACK * (1 + min(abs(given[i]), 1e300))  # -inf stays so.
+        even &= given[i] == given[0]
+    tally[EVEN], bounds[_MEAN, 0] = even, given[0]
+    if not even:
+        exponentiate_rows(as_row(given), as_row(heights), found[:1], found[1], found[2])
+        bounds[_MEAN, 0], scale = found[1, 0] - math.log(given.size), given.size / found[0, 1]
+        for i in range(given.size):
+            heights[i] *= scale
+        top_up(heights, as_words(bounds[_DONORS]))
+
+
+@inline
 def _by_rejection(log_g: Floats, bounds: Floats, size: int, tally: Indices, picks: Indices) -> int:
     """Judge a batch, and count the proposals before one more success than ``size``."""
     key, passed = next_key((tally[DRAW], tally[STATE])), picks[PASSED]
-    n, n_over, killed, sure = judge(key, log_g, picks[PARENTS], bounds[1], bounds[0], passed)
+    n, n_over, killed, sure = judge(
+        key, log_g, picks[PARENTS], bounds[_LIMIT], bounds[BOUND], passed
+    )
     wanted = size - tally[ACCEPTED]
     tally[PROPOSED] += passed[wanted] if n > wanted else log_g.size
     tally[KEPT], tally[ACCEPTED] = min(n, wanted), tally[ACCEPTED] + n
@@ -91,7 +115,7 @@ def keep(
 ) -> int:
     """Keep some of a batch of proposals, if there is one, and pick the parents of the next.
 
-    The rows of ``bounds`` are the log bound, and the same with some slack for rounding.
+    Without a batch, it takes in new ``bounds``.
     """
     run = counts, numbers, weights, sums, links, partial, records, maps, levels, readings
     picks, links, bounds = unowned(picks), unowned(links), unowned(bounds)
@@ -100,8 +124,8 @@ def keep(
     ess, log_ratio, merging, flat = 1.0 * size, 0.0, 0.0, False
     if n and bounds.size:
         status = _by_rejection(log_g, bounds, size, tally, picks)
-        log_ratio = bounds[0, 0] + math.log(size / max(tally[PROPOSED], 1))
-        merging, flat = math.log1p(1 / max(tally[PROPOSED] - 1, 1)), tally[SURE] > 0
+        log_ratio = bounds[_MEAN, 0] + math.log(size / max(tally[PROPOSED], 1))
+        merging, flat = math.log1p(1 / max(tally[PROPOSED] - 1, 1)), tally[SURE] & tally[EVEN] > 0
     elif n:
         exponentiate_rows(as_row(log_g), scaled, found[:1], found[1], found[2])  # Sums, log, ESS.
         if not found[1, 0] < math.inf:
@@ -128,20 +152,29 @@ def keep(
         status = record(log_evidence, ess, merging, scaled[0], found[0, 1], run)
         tally[PROPOSED], tally[ACCEPTED], tally[KILLED], tally[SURE] = 0, 0, 1, 1
     if status == f.GOING and bounds.size and counts[f.TIME] + 1 < records.shape[1]:
+        if not n:
+            _take_in(bounds, tally)
+        elif tally[VARY] and counts[f.TIME] == t:
+            tally[BATCH] = 0
+            return WANTS_BOUNDS
         rate, so_far = rate_to_expect(notes[RATE, counts[f.TIME]], size), tally[PROPOSED]
         batch = batch_for(
             size + 1 - tally[ACCEPTED], tally[ACCEPTED], so_far, tally[CAP] - so_far, rate
         )
-        if not batch:
+        if not batch or bounds[_MEAN, 0] == -math.inf:
             return OUT_OF_REACH
         tally[BATCH] = min(batch, tally[MOST])
-        draw_evenly(next_key((tally[DRAW], tally[STATE])), size, picks[PARENTS, : tally[BATCH]])
+        key, parents = next_key((tally[DRAW], tally[STATE])), picks[PARENTS, : tally[BATCH]]
+        if tally[EVEN]:
+            draw_evenly(key, size, parents)
+        else:
+            table = bounds[_HEIGHTS], as_words(bounds[_DONORS])
+            draw_columns(np.int64(0), -(-parents.size // BLOCK), key, *table, parents)
     return status
 
 
 @kernel
 def run(
-    budget: int,
     pieces: tuple[int, int, int, int],
     parameters: Floats,
     data: Floats,
@@ -158,9 +191,12 @@ def run(
     """
     (move, weigh, watcher, width), tally, picks, counts = pieces, own[1], own[2], arrays[0]
     states, data, picks, status = unowned(states), unowned(data), unowned(picks), f.GOING
-    while status == f.GOING and counts[f.TIME] + 1 < len(data) and budget > 0:
+    if not tally[BATCH]:
+        status = keep(log_g[:0], *own, *arrays)
+    while status == f.GOING and counts[f.TIME] + 1 < len(data) and tally[BUDGET] > 0:
         t, n, have, side = counts[f.TIME] + 1, tally[BATCH], tally[ACCEPTED], counts[f.SIDE]
-        old, x, y, budget = states[2, : n * width], states[3, : n * width], data[t], budget - n
+        old, x, y = states[2, : n * width], states[3, : n * width], data[t]
+        tally[BUDGET] -= n
         for i in range(n):
             copy_row(states[side], picks[PARENTS, i], old, i, width)
         key, blocks = next_key((tally[DRAW], tally[STATE])), (np.int64(0), -(-n // BLOCK))

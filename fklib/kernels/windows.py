@@ -106,7 +106,7 @@ def _is_ordinary(found: Floats, x: Floats, exits: int, n_bins: int, n_exit_bins:
 @inline
 def _with_fate(dead: Floats, fate: float, who: Indices) -> int:
     """List the dead, or the living, and count them."""
-    n = np.int64(0)
+    n = int(np.int64(0))  # A literal would make numba compile the callee twice.
     for i in range(0, dead.size, NARROW):
         fates = load(dead, i, NARROW, math.nan)
         n = list_lanes(mask(fates > 0.5) if fate else mask(fates < 0.5), i, who, n)

@@ -14,7 +14,19 @@ from tests.support import seeded
 REJECT = partial(fk.accept_reject_filter, log_potential_bound=0.0, max_proposals=10**5)
 RESAMPLE = fk.importance_resampling_filter
 BOUNDED = "hidden Markov", "killed", "extinct", "NumPy"
+OWN_BOUND = partial(fk.accept_reject_filter, max_proposals=10**6)
+
+
+def uneven(t, x):
+    """A valid bound that differs between the particles, except at every third time."""
+    return 0.0 if x is None or t % 3 == 0 else np.abs(np.sin(x.reshape(len(x), -1)[:, 0]))
+
+
 FILTERS = {
+    **{f"rejection, own bound, {name}": (OWN_BOUND, name) for name in ("guided", "vectors")},
+    **{
+        f"rejection, uneven, {k}": (partial(REJECT, log_potential_bound=uneven), k) for k in BOUNDED
+    },
     **{f"rejection, {name}": (REJECT, name) for name in BOUNDED},
     "rejection, vectors": (partial(REJECT, max_proposals=10**8), "vectors"),
     **{f"resampling, {name}": (RESAMPLE, name) for name in MODELS},
@@ -67,6 +79,47 @@ def test_both_loops_name_a_fault(run, move, potential, message):
     for collect in None, lambda _: None:
         with pytest.raises((fk.ModelError, fk.LimitError), match=message):
             run(Faulty(n_steps=6, move=move, potential=potential), n_particles=50, collect=collect)
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [(np.nan, "NaN"), (np.inf, r"\+inf"), (-1.0, "is not a bound: it gave -1,"), ([0, 0], "shape")],
+)
+def test_both_loops_name_a_faulty_bound(value, message):
+    def bound(t, x):
+        return 0.0 if t != 3 else value if np.ndim(value) else np.where(x > 0, value, 0.0)
+
+    model = Faulty(n_steps=6, move=0.0, potential=0.0)
+    for collect in None, lambda _: None:
+        with pytest.raises(fk.ModelError, match=f"bound at step 3 .*{message}") as caught:
+            REJECT(
+                model, n_particles=50, log_potential_bound=bound, collect=collect, seed=seeded(4)
+            )
+        assert all("log_potential_bound" in note for note in getattr(caught.value, "__notes__", ()))
+
+
+Gate = fk.compile_model(
+    lambda rng, p: rng.normal(),
+    lambda rng, t, x, p: rng.normal(),
+    log_potential=lambda t, x_prev, x, p: 0.0 if t == 0 or (x_prev > 0 and t < 4) else -np.inf,
+)
+
+
+@pytest.mark.parametrize("n_steps", [1, 4, 6])
+def test_a_bound_of_zero_rules_out_some_parents_or_all(n_steps):
+    def bound(t, x):
+        times.append(t)
+        return 0.0 if x is None else np.where((x > 0) & (t < 4), 0.0, -np.inf)
+
+    times, options = [], {"n_particles": 2000, "log_potential_bound": bound, "seed": seeded(5)}
+    fused = REJECT(Gate(n_steps=n_steps), **options)
+    assert max(times) == min(n_steps - 1, 4)
+    plain = REJECT(Gate(n_steps=n_steps), collect=lambda _: None, **options)
+    np.testing.assert_allclose(fused.log_evidence_by_time, plain.log_evidence_by_time, rtol=1e-12)
+    assert fused.extinction_time == plain.extinction_time == (4 if n_steps > 4 else None)
+    if n_steps == 4:
+        assert abs(fused.log_evidence.value - 3 * np.log(0.5)) < 4.5 * (3 / 2000) ** 0.5
+        assert fused.log_evidence.std_error == pytest.approx(plain.log_evidence.std_error)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -192,8 +192,6 @@ def accept_reject_filter(
         return new if t else new._replace(parents=np.arange(size))
 
     plan = None
-    if bound.constant is not None and log_auxiliary is None and not balanced:
-        plan = Plan(
-            partial(largest_batch, options.largest), bound.constant, min(cap, 2**62), bound.enforce
-        )
+    if log_auxiliary is None and not balanced:
+        plan = Plan(partial(largest_batch, options.largest), bound, min(cap, 2**62))
     return Sampling(model, options, "accept-reject", draw).run(rng, AcceptRejectRun, plan)

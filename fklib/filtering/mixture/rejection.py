@@ -46,7 +46,7 @@ class Bound:
                 f"add one, or pass {name}= a number or a function"
             )
         self._given = given if callable(given) else as_number(given, name)
-        self.constant = None if callable(self._given) else self._given
+        self.varies = callable(self._given)
 
     def at(self, t: int, x: Array | None) -> Floats:
         """Return one bound for each state of x, or a single one if there are no states yet."""
@@ -55,6 +55,8 @@ class Bound:
             return np.full(size, self._given)
         values = calls.call(self._given, self.name, t, t, x)
         values = calls.one_per_particle(values, self.name, t, size)
+        if values.item(values.argmax()) < math.inf:  # It finds a NaN too.
+            return values
         if (values == np.inf).any():
             problem = "returned +inf, so no proposal could be accepted"
             raise calls.fault(self.name, t, f"{problem}: {self._remedy}")
@@ -124,7 +126,7 @@ class Mixture:
 
     @cached_property
     def _table(self) -> AliasTable:
-        return AliasTable(self._tau.scaled[0])
+        return AliasTable(self._tau.scaled[0], self._tau.cumulative.item(-1))
 
     def independent_indices(self, rng: Rng, n: int) -> Indices:
         """Draw n independent indices from tau, in the order drawn."""
