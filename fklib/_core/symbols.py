@@ -112,6 +112,8 @@ def _ufunc(name: str, n_inputs: int) -> np.ufunc:
 
 
 def _entrywise(name: str, method: str, *given: object, **options: object) -> Any:
+    if method == "__call__" and not any(isinstance(a, np.ndarray | list | tuple) for a in given):
+        return operation(name, *given)
     ufunc = _ufunc(name, len(given) if method == "__call__" else 2)
     return _wrapped(getattr(ufunc, method)(*(np.asarray(a, object) for a in given), **options))
 
@@ -177,10 +179,8 @@ class _Traced:
             )
             if name == "add" and given[0].size >= _PAIRWISE * np.asarray(result, object).size:
                 result = _reordered(result)
-        elif any(isinstance(each, np.ndarray | list | tuple) for each in given):
-            result = _entrywise(name, method, *given)
         else:
-            result = operation(name, *given)
+            result = _entrywise(name, method, *given)
         if not isinstance(out, np.ndarray):
             return result
         if not isinstance(out, Symbols):
