@@ -205,6 +205,17 @@ def test_both_loops_split_alike(name, n, levels, monkeypatch):
         np.testing.assert_array_equal(getattr(fused, field), getattr(plain, field))
 
 
+@pytest.mark.parametrize("of_the_dead", [np.nan, 6.5, 99.0])
+def test_the_importance_of_the_killed_counts_for_nothing(of_the_dead, monkeypatch):
+    def split(importance):
+        event = fk.RareEvent(WALK, **ON_A_LINE | {"importance": importance})
+        return repr(fk.adaptive_splitting(event, n_particles=99, seed=seeded(5)).probability)
+
+    usual = split(lambda x: x)
+    found = both_ways(monkeypatch, lambda: split(lambda x: np.where(x > 0, x, of_the_dead)))
+    assert found == (usual, usual)
+
+
 def first(x):
     return x if x.ndim == 1 else x[:, 0]
 
