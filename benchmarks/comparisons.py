@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,8 @@ def filters(problem: str) -> Iterator[Record]:
 
 def with_avx2() -> Iterator[Record]:
     """Hold numba to the instructions of an ordinary laptop. NumPy keeps all that it has."""
+    if "avx512f" not in Path("/proc/cpuinfo").read_text():
+        return  # The other rows are then of such a processor.
     held = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
     with Server("fklib", **held) as ours, Server("particles") as particles:
         for n, n_steps, turns in (200, 200, (15, 4)), (100_000, 50, (4, 1)):
