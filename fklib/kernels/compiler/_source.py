@@ -208,11 +208,13 @@ class Call(NamedTuple):
         if draws:
             of_laws = ", ".join(f"{law}.sample(rng)" for law in laws)
         else:
-            of_laws = " + ".join(f"observed({law}, data[{k}])" for k, law in enumerate(laws))
+            of_laws = " + ".join(f"observed({law}, y[{k}])" for k, law in enumerate(laws))
         counts = [
             min(sum(map(self.attributes.count, methods)), _MOST_ROWS) * draws
             for methods in (_draws.TAKE_A_NORMAL, _draws.TAKE_A_UNIFORM)
         ]
+        if n_laws is not None and not draws:  # Read once, so that log(y!) can leave the loop.
+            y_length = len(laws)
         y = (
             f"({''.join(f'data[{k}], ' for k in range(y_length))})"
             if y_length > 0
