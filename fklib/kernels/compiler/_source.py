@@ -57,6 +57,7 @@ def piece(block, t, key, n, parameters, data, old_words, x_words, out_words):
             {writing}
             if {steered}:
                 data[0] = max(data[0], get(rng, NORMAL + USED))
+            interleave()
     keep_alive(room)
     {faults}
     return 0
