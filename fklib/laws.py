@@ -60,7 +60,8 @@ def _log_beta(a: Numbers, b: Numbers) -> Numbers:
 
 @trusted
 def _log_choose(n: Numbers, k: Numbers) -> Numbers:
-    return gammaln(n + 1) - gammaln(k + 1) - gammaln(np.abs(n - k) + 1)
+    # A sum of whole numbers would be checked for overflow, which no vectorised loop can do.
+    return gammaln(n + 1.0) - gammaln(k + 1) - gammaln(np.abs(n - k) + 1)
 
 
 @trusted
