@@ -8,7 +8,7 @@ from fklib._core import calls
 from fklib._core.calls import read_only
 from fklib._core.types import Array, Floats, Indices, Rng
 from fklib.filtering import log_link
-from fklib.filtering.mixture.rejection import Bound
+from fklib.filtering.mixture.bounds import Bound
 from fklib.kernels import random, selection
 from fklib.kernels.alias import AliasTable
 from fklib.kernels.arrays import take

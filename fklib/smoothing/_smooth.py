@@ -18,14 +18,8 @@ from fklib._core.types import Array, Floats, Indices, Rng, Seed, StateFunction
 from fklib.errors import InputError, LimitError
 from fklib.estimate import Caveat, Estimate, caveats_of, of_entries, tied, weighted_by_evidence
 from fklib.filtering import Draws, FilterRun
-from fklib.filtering.mixture.rejection import (
-    MAX_PROPOSALS,
-    Bound,
-    LogBound,
-    Mixture,
-    accept_reject,
-    potential_bound,
-)
+from fklib.filtering.mixture.bounds import Bound, LogBound, potential_bound
+from fklib.filtering.mixture.rejection import MAX_PROPOSALS, Mixture, accept_reject
 from fklib.kernels.alias import AliasTable
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac, uses_previous

@@ -15,14 +15,8 @@ from fklib.estimate import Estimate
 from fklib.filtering._options import check_options
 from fklib.filtering.mixture._fused import Plan
 from fklib.filtering.mixture._sample import Draw, LogAuxiliary, MixtureRun, Sampling
-from fklib.filtering.mixture.rejection import (
-    MAX_PROPOSALS,
-    LogBound,
-    Mixture,
-    accept_reject,
-    largest_batch,
-    potential_bound,
-)
+from fklib.filtering.mixture.bounds import LogBound, potential_bound
+from fklib.filtering.mixture.rejection import MAX_PROPOSALS, Mixture, accept_reject, largest_batch
 from fklib.kernels.alias import rate_to_expect
 from fklib.kernels.generator import quick_rng
 from fklib.model import FeynmanKac

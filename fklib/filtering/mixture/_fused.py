@@ -1,7 +1,7 @@
 """Take the steps of either filter in compiled code, with the same numbers, while N is small."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +11,12 @@ from fklib.errors import ModelError
 from fklib.filtering._fused import FusedLoop, require_moved, step_of
 from fklib.filtering._loop import Step
 from fklib.filtering._options import Options
+from fklib.filtering.mixture.bounds import Bound
 from fklib.kernels import forward as f, mixture as m
 from fklib.kernels.program import Program
 from fklib.kernels.random import key_source
 from fklib.model import FeynmanKac, needs_parents
 from fklib.variance import Genealogy
-
-if TYPE_CHECKING:
-    from fklib.filtering.mixture.rejection import Bound
 
 _NO_BATCH = np.empty(0)
 
@@ -27,7 +25,7 @@ class Plan(NamedTuple):
     """Steps that are plain enough: as many proposals from each particle, or else by its bound."""
 
     batch: Callable[[float], int]  # The most proposals at once, given the bytes of a state.
-    bound: "Bound | None" = None
+    bound: Bound | None = None
     cap: int = 0
 
 
